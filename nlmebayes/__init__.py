@@ -1,0 +1,1 @@
+"""Nonlinear mixed-effects models by likelihood approximations and MCMC, side by side."""

@@ -1,0 +1,78 @@
+"""The trees that text is parsed into. They are data: nothing in them is ever run as code."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True)
+class Number:
+    value: float
+
+
+@dataclass(frozen=True)
+class Text:
+    value: str
+
+
+@dataclass(frozen=True)
+class Name:
+    """A column, a parameter or a `define`."""
+
+    name: str
+    position: int = field(default=0, compare=False, repr=False)
+
+
+@dataclass(frozen=True)
+class Call:
+    """A function or an operator: `+ - * / ^ neg < <= > >= == !=`."""
+
+    function: str
+    arguments: tuple["Expression", ...]
+
+
+Expression = Number | Text | Name | Call
+
+
+def walk(expression: Expression) -> Iterator[Expression]:
+    """Every node, parents first and from left to right."""
+    pending = [expression]
+    while pending:
+        node = pending.pop()
+        yield node
+        if isinstance(node, Call):
+            pending.extend(reversed(node.arguments))
+
+
+def names_in(expression: Expression) -> list[str]:
+    """The distinct names, in order of appearance."""
+    return list(dict.fromkeys(node.name for node in walk(expression) if isinstance(node, Name)))
+
+
+@dataclass(frozen=True)
+class Factor:
+    """One variable of a linear formula: `Wt`, `log(Wt)`, `I(x ^ 2)` or `C(g, ref="b")`."""
+
+    label: str  # as it stands in coefficient names
+    expression: Expression
+    categorical: bool = False  # written with C(); otherwise the column's type decides
+    reference: str | None = None
+
+
+Term = tuple[Factor, ...]  # an interaction; the empty one is the intercept
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """`(terms | tag | a:b)`. `(1|a/b)` is parsed into two of these."""
+
+    terms: tuple[Term, ...]
+    grouping: tuple[str, ...]
+    tag: str | None = None
+    diagonal: bool = False  # written with ||
+
+
+@dataclass(frozen=True)
+class LinearFormula:
+    terms: tuple[Term, ...]  # by degree, then as written
+    offsets: tuple[Expression, ...] = ()
+    random: tuple[RandomTerm, ...] = ()
