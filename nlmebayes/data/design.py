@@ -1,0 +1,229 @@
+"""The matrix of a linear formula: treatment contrasts, interactions and their names.
+
+Names, order and the rules for full rank are formulaic's, which is only the tests' oracle because it takes
+milliseconds a formula and runs terms as Python.
+"""
+
+import itertools
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nlmebayes.data.aliasing import aliased
+from nlmebayes.data.column import NUMBER, Floats
+from nlmebayes.data.evaluate import evaluate, inputs_missing
+from nlmebayes.data.labels import Integers, Labels, find_labels, label_text
+from nlmebayes.data.table import Table
+from nlmebayes.errors import DataError, listing, suggestion
+from nlmebayes.language.tree import Factor, Name, Term
+
+__all__ = ["Coding", "aliased"]
+
+MOST_COLUMNS = 2000
+MOST_CELLS = 500_000_000  # 4 GB
+
+
+@dataclass(frozen=True)
+class _Variable:
+    """A factor, with what the fitted data said about it."""
+
+    factor: Factor
+    levels: tuple[str, ...] | None = None  # None for a number
+    reference: int = 0
+
+    def encode(self, table: Table, previous: Integers | None) -> Floats:
+        """Each row's number, or the place of its level; NaN where it is missing."""
+        if self.levels is None:
+            return _numbers(self.factor, table, previous)
+        # Levels match by text, so that 2, 2.0 and a file's "2" are one level.
+        labels = _labels(self.factor, table, previous)
+        places = {text: place for place, text in enumerate(self.levels)}
+        for code, text in enumerate(labels.texts):
+            if text not in places:
+                raise DataError(
+                    f"{self.factor.label} is {text!r} in {table.describe_rows(labels.codes == code)}, "
+                    f"a level that the fitted data did not have.{suggestion(text, self.levels)} "
+                    f"Use one of: {listing(self.levels)}."
+                )
+        return labels.by_row([places[text] for text in labels.texts], np.nan, np.float64)
+
+
+class _Part(NamedTuple):
+    """A variable's share in a column: its number, or the indicator of one level."""
+
+    name: str
+    variable: str
+    level: int | None
+
+
+# A block of columns: the labels of the variables multiplied, each with whether its reference is left out.
+_Block = frozenset[tuple[str, bool]]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How terms become columns. It is learnt from the fitted data, and codes new data the same way."""
+
+    names: tuple[str, ...]
+    terms: tuple[str, ...]  # for each column, the label of its term
+    _columns: tuple[tuple[_Part, ...], ...]
+    _variables: tuple[_Variable, ...]
+
+    @classmethod
+    def learn(cls, terms: tuple[Term, ...], table: Table, previous: Integers | None = None) -> "Coding":
+        factors = {factor.label: factor for term in terms for factor in term}
+        variables = {label: _learn(factor, table, previous) for label, factor in factors.items()}
+        columns: list[tuple[_Part, ...]] = []
+        owners: list[str] = []
+        spanned: set[_Block] = set()
+        for term in terms:
+            label = ":".join(factor.label for factor in term) or "Intercept"
+            members = [variables[factor.label] for factor in term]
+            _require_room(label, math.prod(max(len(v.levels), 2) for v in members if v.levels is not None))
+            blocks = [block for block in _blocks(members) if block not in spanned]
+            spanned.update(blocks)
+            added = [column for block in _merge(blocks) for column in _expand(block, members)]
+            columns += added
+            owners += [label] * len(added)
+            _require_room(label, len(columns))
+        names = [":".join(part.name for part in column) or "Intercept" for column in columns]
+        _require_distinct(names)
+        return cls(tuple(names), tuple(owners), tuple(columns), tuple(variables.values()))
+
+    def matrix(self, table: Table, previous: Integers | None = None) -> Floats:
+        """One row for each of the table's, all NaN where a variable is missing."""
+        if len(table) * len(self.names) > MOST_CELLS:
+            raise DataError(
+                f"{len(table):,} rows by {len(self.names):,} coefficients is more than the limit of "
+                f"{MOST_CELLS:,} numbers. Make a category with many levels a random effect, (1|g)."
+            )
+        values = {variable.factor.label: variable.encode(table, previous) for variable in self._variables}
+        transposed = np.ones((len(self.names), len(table)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for column, term, parts in zip(transposed, self.terms, self._columns, strict=True):
+                for _, variable, level in parts:
+                    column *= values[variable] if level is None else values[variable] == level
+                if len(parts) > 1 and np.isinf(column).any():
+                    raise _not_finite(term, column, np.isinf(column), table)
+        for encoded in values.values():
+            transposed[:, np.isnan(encoded)] = np.nan
+        return transposed.T
+
+    def keep(self, columns: Sequence[int]) -> "Coding":
+        """The coding of these columns alone."""
+        return replace(
+            self,
+            names=tuple(self.names[column] for column in columns),
+            terms=tuple(self.terms[column] for column in columns),
+            _columns=tuple(self._columns[column] for column in columns),
+        )
+
+
+def _learn(factor: Factor, table: Table, previous: Integers | None) -> _Variable:
+    expression = factor.expression
+    if not (factor.categorical or (isinstance(expression, Name) and table.is_categorical(expression.name))):
+        return _Variable(factor)
+    levels = _labels(factor, table, previous).texts
+    reference = factor.reference
+    if reference is None:
+        return _Variable(factor, levels)
+    if reference not in levels and NUMBER.fullmatch(reference):
+        reference = label_text(float(reference))
+    if reference not in levels:
+        raise DataError(
+            f"{factor.label} has the reference level {factor.reference!r}, which no row in use holds."
+            f"{suggestion(factor.reference, levels)} Use one of: {listing(levels)}."
+        )
+    return _Variable(factor, levels, levels.index(reference))
+
+
+def _labels(factor: Factor, table: Table, previous: Integers | None) -> Labels:
+    if isinstance(factor.expression, Name):
+        return table.labels(factor.expression.name)
+    return find_labels(_numbers(factor, table, previous))
+
+
+def _numbers(factor: Factor, table: Table, previous: Integers | None) -> Floats:
+    if isinstance(factor.expression, Name):
+        return table.numbers(factor.expression.name)
+    values = evaluate(factor.expression, table, previous)
+    failed = ~np.isfinite(values)
+    if failed.any():
+        unexplained = failed & ~inputs_missing(factor.expression, table, previous)
+        if unexplained.any():
+            raise _not_finite(factor.label, values, unexplained, table)
+        values[failed] = np.nan
+    return values
+
+
+def _blocks(members: list[_Variable]) -> Iterator[_Block]:
+    """What a term spans, in blocks that cannot overlap. A category spans its contrasts and a constant."""
+    choices = [
+        [(member.factor.label, False)] if member.levels is None else [(member.factor.label, True), None]
+        for member in members
+    ]
+    for chosen in itertools.product(*choices):
+        yield frozenset(filter(None, chosen))
+
+
+def _merge(blocks: list[_Block]) -> list[_Block]:
+    """The same span in the fewest blocks: x, with x times the contrasts of g, is x times every level of g."""
+    merged: list[_Block] = []
+    for block in sorted(blocks, key=len):
+        while True:
+            margins = {block - {(label, True)}: label for label, is_contrast in block if is_contrast}
+            margin = next((earlier for earlier in merged if earlier in margins), None)
+            if margin is None:
+                break
+            merged.remove(margin)
+            block = margin | {(margins[margin], False)}
+        merged.append(block)
+    return merged
+
+
+def _expand(block: _Block, members: list[_Variable]) -> list[tuple[_Part, ...]]:
+    """The block's columns, with the first variable's levels changing fastest."""
+    is_contrast = dict(block)
+    parts = [_parts(v, is_contrast[v.factor.label]) for v in members if v.factor.label in is_contrast]
+    return [column[::-1] for column in itertools.product(*reversed(parts))]
+
+
+def _parts(variable: _Variable, is_contrast: bool) -> list[_Part]:
+    label = variable.factor.label
+    if variable.levels is None:
+        return [_Part(label, label, None)]
+    return [
+        _Part(f"{label}[T.{text}]" if is_contrast else f"{label}[{text}]", label, level)
+        for level, text in enumerate(variable.levels)
+        if not (is_contrast and level == variable.reference)
+    ]
+
+
+def _require_room(term: str, columns: int) -> None:
+    if columns > MOST_COLUMNS:
+        raise DataError(
+            f"With the term {term} the formula has about {columns:,} coefficients, and the limit is "
+            f"{MOST_COLUMNS:,}. Check that no measurement is stored as text, and make a category with many "
+            "levels a random effect, (1|g)."
+        )
+
+
+def _require_distinct(names: list[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise DataError(
+                f"{count} coefficients would be named {name!r}. Rename the column or the levels concerned; "
+                "a number and the same number as text count as two levels."
+            )
+
+
+def _not_finite(term: str, values: Floats, rows: NDArray[Any], table: Table) -> DataError:
+    return DataError(
+        f"The term {term} is not finite in {table.describe_rows(rows)}: it comes to {values[rows][0]}. "
+        "Correct or remove such rows, or write the term so that it is defined for them."
+    )
