@@ -22,7 +22,7 @@ def load(name: str) -> "pd.DataFrame":
     """A new DataFrame of the named data set."""
     import pandas as pd  # here, so that the command line can list and copy examples without the wait
 
-    return pd.read_csv(io.BytesIO(_read(name, "csv")), float_precision="round_trip")
+    return pd.read_csv(io.BytesIO(_read(name, "csv")))
 
 
 def describe(name: str) -> str:
