@@ -1,6 +1,6 @@
 """The trees that text is parsed into. They are data: nothing in them is ever run as code."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 
@@ -48,9 +48,19 @@ def names_in(expression: Expression) -> list[str]:
     return list(dict.fromkeys(node.name for node in walk(expression) if isinstance(node, Name)))
 
 
+def substitute(expression: Expression, meanings: Mapping[str, Expression]) -> Expression:
+    """The expression with these names replaced by their meanings, which are shared and not copied."""
+    match expression:
+        case Name(name):
+            return meanings.get(name, expression)
+        case Call(function, arguments):
+            return Call(function, tuple([substitute(argument, meanings) for argument in arguments]))
+    return expression
+
+
 @dataclass(frozen=True)
 class Factor:
-    """One variable of a linear formula: `Wt`, `log(Wt)`, `I(x ^ 2)` or `C(g, ref="b")`."""
+    """One variable of a linear formula: `Wt`, `log(Wt)`, `I(x ^ 2)` or `C(g, ref='b')`."""
 
     label: str  # as it stands in coefficient names
     expression: Expression

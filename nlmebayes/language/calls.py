@@ -1,0 +1,61 @@
+"""A name with arguments: `ar1(day, group=g)`, `agq(nodes=9)`, `Normal(0, 10)`, or a bare `lme`."""
+
+import math
+from dataclasses import replace
+
+from nlmebayes.language.expression import read_number
+from nlmebayes.language.grammar import parse
+from nlmebayes.language.syntax import Node
+
+Value = bool | int | float | str | None
+
+WORDS: dict[str, Value] = {
+    **dict.fromkeys(("True", "true", "TRUE"), True),
+    **dict.fromkeys(("False", "false", "FALSE"), False),
+    **dict.fromkeys(("inf", "Inf"), math.inf),
+    "None": None,
+}
+MOST_EXACT_DIGITS = 40
+
+
+def parse_call(text: str) -> Node:
+    """A call whose arguments are still as written, for `syntax.bind_arguments`."""
+    node = parse(text)
+    if node.kind not in ("call", "word"):
+        raise node.error("Write one name, with any arguments in brackets: name(a, b=c).")
+    return replace(node, kind="call")
+
+
+def parse_literal_call(text: str) -> tuple[str, tuple[Value, ...], dict[str, Value]]:
+    """The name, arguments and keywords of a call that holds only numbers, truth values and words."""
+    call = parse_call(text)
+    arguments: list[Value] = []
+    keywords: dict[str, Value] = {}
+    for node in call.children:
+        if node.kind != "keyword":
+            if keywords:
+                raise node.error("This argument follows a named one. Name it too, or move it forward.")
+            arguments.append(_literal(node))
+        elif node.value in keywords:
+            raise node.error(f"{node.value!r} is given twice. Keep one.")
+        else:
+            keywords[node.value] = _literal(node.children[0])
+    return call.value, tuple(arguments), keywords
+
+
+def _literal(node: Node) -> Value:
+    match node.kind:
+        case "number":
+            is_whole = node.value.isdigit() and len(node.value) <= MOST_EXACT_DIGITS
+            return int(node.value) if is_whole else read_number(node)
+        case "text":
+            return node.value
+        case "word":
+            return WORDS.get(node.value, node.value)
+        case "sign":
+            value = _literal(node.children[0])
+            if isinstance(value, int | float) and not isinstance(value, bool):
+                return -value if node.value == "-" else value
+        case "chain" if node.joins_with("-") and all(part.kind == "word" for part in node.children):
+            return "-".join(part.value for part in node.children)  # gauss-newton
+    raise node.error("Only a number, True, False or a word can stand here. Write out its value.")

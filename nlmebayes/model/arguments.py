@@ -1,0 +1,147 @@
+"""A model's keyword arguments, checked for type and size and copied into values that cannot change."""
+
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.language.expression import show_number
+from nlmebayes.model.prior_text import is_distribution
+
+MOST_ENTRIES = 500  # in params, and in define
+MOST_VARIANCE_TERMS = 10
+MOST_CHARACTERS = 100_000  # in a whole model
+
+EXAMPLES = {
+    "formula": '"y ~ x + (1|g)"',
+    "params": '{"A": "1 + (1|g)", "k": "1"}',
+    "define": '{"Ke": "exp(lKe)"}',
+    "order": '"time|Subject"',
+    "mean": "lambda x, A, k: A * jnp.exp(-k * x)",
+    "covariance": '{"p": "diagonal"}',
+    "variance": '"power()"',
+    "correlation": '"ar1(day)"',
+    "family": '"poisson"',
+    "link": '"probit"',
+    "fix": '{"k": 0.5}',
+    "sigma": "1",
+    "priors": '{"k": "Normal(0, 10)"}',
+    "start": '{"k": 0.5}',
+}
+KEYS = tuple(EXAMPLES)
+TABLES = ("params", "define", "covariance", "fix", "priors", "start")
+
+
+def check_keys(keys: Any, known: tuple[str, ...] = KEYS) -> None:
+    for key in keys:
+        if key not in known:
+            raise ModelError(
+                f"A model has no {key!r}.{suggestion(key, known)} It has: {listing(known, most=len(known))}."
+            )
+
+
+def freeze(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every argument: None or an empty mapping where it was left out."""
+    frozen = {
+        "formula": _text("formula", given["formula"]),
+        "params": _table("params", given["params"], _formula),
+        "define": _table("define", given["define"], _formula),
+        "order": _optional("order", given["order"], _text),
+        "mean": _optional("mean", given["mean"], _function),
+        "covariance": _table("covariance", given["covariance"], _text),
+        "variance": _optional("variance", given["variance"], _texts),
+        "correlation": _optional("correlation", given["correlation"], _text),
+        "family": "gaussian" if given["family"] is None else _text("family", given["family"]),
+        "link": _optional("link", given["link"], _text),
+        "fix": _table("fix", given["fix"], _number),
+        "sigma": _optional("sigma", given["sigma"], _number),
+        "priors": _table("priors", given["priors"], _prior),
+        "start": _table("start", given["start"], _number),
+    }
+    _check_size(frozen)
+    return frozen
+
+
+def entries(key: str, value: Any) -> dict[Any, Any]:
+    """The items of a mapping, or of anything else that has them, such as a fit's estimates."""
+    if not callable(getattr(value, "items", None)):
+        raise _wrong_type(key, value, "a mapping by name")
+    return dict(value.items())
+
+
+def _optional(key: str, value: Any, read: Callable[[str, Any], Any]) -> Any:
+    return None if value is None else read(key, value)
+
+
+def _table(key: str, value: Any, read: Callable[[str, Any], Any]) -> Mapping[str, Any]:
+    table = {}
+    for name, entry in ({} if value is None else entries(key, value)).items():
+        if not isinstance(name, str) or not name.strip():
+            raise ModelError(f"{key} has the key {name!r}. Its keys are names, as in {EXAMPLES[key]}.")
+        table[str(name)] = read(f"{key}[{name!r}]", entry)
+    return MappingProxyType(table)
+
+
+def _text(place: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise _wrong_type(place, value, "text")
+    return str(value)
+
+
+def _texts(place: str, value: Any) -> str | tuple[str, ...] | None:
+    if not isinstance(value, list | tuple):
+        return _text(place, value)
+    if len(value) > MOST_VARIANCE_TERMS:
+        raise ModelError(f"{place} has {len(value)} terms. Keep at most {MOST_VARIANCE_TERMS}.")
+    return tuple(_text(place, each) for each in value) or None
+
+
+def _formula(place: str, value: Any) -> str:
+    """Text, or a number whose quotes were left out, as in lKe = 1."""
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    return show_number(_number(place, value)) if is_number else _text(place, value)
+
+
+def _number(place: str, value: Any) -> float:
+    if isinstance(value, str | bytes | bool) or getattr(value, "ndim", 0) != 0:
+        raise _wrong_type(place, value, "a number")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    except (TypeError, ValueError):
+        raise _wrong_type(place, value, "a number") from None
+    if not math.isfinite(number):
+        raise ModelError(f"{place} is {number}. Give a finite number, or leave it out.")
+    return number
+
+
+def _function(place: str, value: Any) -> Any:
+    if not callable(value):
+        raise _wrong_type(place, value, "a Python function")
+    return value
+
+
+def _prior(place: str, value: Any) -> Any:
+    if not (isinstance(value, str) or is_distribution(value)):
+        raise _wrong_type(place, value, "a NumPyro distribution or its text")
+    return value
+
+
+def _wrong_type(place: str, value: Any, wanted: str) -> ModelError:
+    key = place.partition("[")[0]
+    found = f"the text {value[:60]!r}" if isinstance(value, str) else f"of type {type(value).__name__}"
+    return ModelError(f"{place} must be {wanted}, but is {found}. For example: {key}={EXAMPLES[key]}.")
+
+
+def _check_size(frozen: Mapping[str, Any]) -> None:
+    for key in ("params", "define"):
+        if len(frozen[key]) > MOST_ENTRIES:
+            raise ModelError(f"{key} has {len(frozen[key]):,} entries. Keep at most {MOST_ENTRIES}.")
+    texts = [frozen["formula"], *frozen["params"].values(), *frozen["define"].values()]
+    if sum(map(len, texts)) > MOST_CHARACTERS:
+        raise ModelError(
+            f"The formula, params and define have more than {MOST_CHARACTERS:,} characters. Shorten them."
+        )

@@ -1,0 +1,179 @@
+"""The model that users write."""
+
+import functools
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from nlmebayes.errors import ModelError
+from nlmebayes.model import toml_text
+from nlmebayes.model.arguments import KEYS, TABLES, check_keys, entries, freeze
+from nlmebayes.model.draft import Draft, located, make_draft
+from nlmebayes.model.prior_text import exact_text
+from nlmebayes.model.resolve import resolve
+from nlmebayes.model.specification import Specification
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Model:
+    """A mixed-effects model. It is immutable, holds no data, and prints as a model file.
+
+    Args:
+        formula: "y ~ expression" in columns and parameters; without `params`, an lme4 formula.
+        params: each parameter's linear formula, such as "1 + Wt + (1|Subject)".
+        define: named sub-expressions, such as {"Ke": "exp(lKe)"}.
+        order: the order of rows for lag() and diff(), such as "time|Subject".
+        mean: a JAX function of columns and parameters, in place of the formula's right side.
+        covariance: by tag, "unstructured", "diagonal", "identity" or "exchangeable".
+        variance: a variance function such as "power()", or a list of them to multiply.
+        correlation: a residual correlation such as "ar1(day)".
+        family: "gaussian", "student", "bernoulli", "binomial", "poisson" or "negative_binomial".
+        link: the link, if not the family's usual one.
+        fix: parameters held at given values.
+        sigma: short for fix={"sigma": value}.
+        priors: by parameter, a NumPyro distribution or its text, such as "Normal(0, 10)".
+        start: default starting values.
+
+    Raises:
+        ModelError: for any mistake that shows without data.
+    """
+
+    formula: str
+    params: Mapping[str, str]
+    define: Mapping[str, str]
+    order: str | None
+    mean: Callable[..., Any] | None
+    covariance: Mapping[str, str]
+    variance: str | tuple[str, ...] | None
+    correlation: str | None
+    family: str
+    link: str | None
+    fix: Mapping[str, float]
+    sigma: float | None
+    priors: Mapping[str, Any]
+    start: Mapping[str, float]
+    _draft: Draft
+
+    def __init__(
+        self,
+        formula: str,
+        params: Mapping[str, str] | None = None,
+        *,
+        define: Mapping[str, str] | None = None,
+        order: str | None = None,
+        mean: Callable[..., Any] | None = None,
+        covariance: Mapping[str, str] | None = None,
+        variance: str | Sequence[str] | None = None,
+        correlation: str | None = None,
+        family: str = "gaussian",
+        link: str | None = None,
+        fix: Mapping[str, float] | None = None,
+        sigma: float | None = None,
+        priors: Mapping[str, Any] | None = None,
+        start: Mapping[str, float] | None = None,
+    ) -> None:
+        arguments = freeze(
+            {
+                "formula": formula,
+                "params": params,
+                "define": define,
+                "order": order,
+                "mean": mean,
+                "covariance": covariance,
+                "variance": variance,
+                "correlation": correlation,
+                "family": family,
+                "link": link,
+                "fix": fix,
+                "sigma": sigma,
+                "priors": priors,
+                "start": start,
+            }
+        )
+        vars(self).update(arguments, _draft=make_draft(arguments))
+
+    @classmethod
+    def from_toml(cls, path: str | os.PathLike[str]) -> "Model":
+        """The model in a TOML file, whose keys are the constructor's arguments."""
+        with located(os.fspath(path)):
+            return parse_toml(toml_text.read_text(path))
+
+    def update(self, **changes: Any) -> "Model":
+        """A copy with these arguments changed. Mappings are merged key by key, and None removes."""
+        check_keys(changes)
+        arguments = self.to_dict()
+        for key, change in changes.items():
+            if key in TABLES and change is not None:
+                merged = arguments.get(key, {}) | entries(key, change)
+                arguments[key] = {name: value for name, value in merged.items() if value is not None}
+            else:
+                arguments[key] = change
+        return Model(**arguments)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The keyword arguments that build this model, without those left at their defaults."""
+        arguments: dict[str, Any] = {}
+        for key in KEYS:
+            value = getattr(self, key)
+            if key in TABLES:
+                value = dict(value) or None
+            elif key == "variance" and isinstance(value, tuple):
+                value = list(value)
+            if value is not None and (key, value) != ("family", "gaussian"):
+                arguments[key] = value
+        return arguments
+
+    def resolve(self, columns: Iterable[object]) -> Specification:
+        """The model as checked trees, given the names of a table's columns."""
+        return _resolve(self, tuple(map(str, columns)))
+
+    @functools.cached_property
+    def _identity(self) -> tuple[Any, ...]:
+        """All but the mean function, which need not be hashable."""
+        priors = {name: exact_text(prior) or id(prior) for name, prior in self.priors.items()}
+        unordered = (self.define, self.covariance, self.fix, priors, self.start)
+        return (
+            (self.formula, self.order, self.variance, self.correlation, self.family, self.link, self.sigma),
+            tuple(self.params.items()),  # their order is that of the estimates
+            *(frozenset(table.items()) for table in unordered),
+        )
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Model):
+            return NotImplemented
+        return self._identity == other._identity and self.mean == other.mean
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return from_arguments, (self.to_dict(),)
+
+    def __str__(self) -> str:
+        return toml_text.write_arguments(self.to_dict())
+
+    def __repr__(self) -> str:
+        keywords = [f"{key}={value!r}" for key, value in self.to_dict().items() if key != "formula"]
+        return f"Model({', '.join([repr(self.formula), *keywords])})"
+
+
+def from_arguments(arguments: Mapping[str, Any]) -> Model:
+    """A model from keywords that a file supplied, where a wrong key is the file's mistake."""
+    check_keys(arguments)
+    if "formula" not in arguments:
+        raise ModelError('The model has no formula. Begin with a line such as formula = "y ~ x + (1|g)".')
+    return Model(**arguments)
+
+
+def parse_toml(text: str) -> Model:
+    arguments = toml_text.read_arguments(text)
+    try:
+        return from_arguments(arguments)
+    except ModelError as error:
+        raise ModelError(f"{error}{toml_text.misplaced_key_hint(arguments)}") from None
+
+
+@functools.lru_cache(maxsize=256)
+def _resolve(model: Model, columns: tuple[str, ...]) -> Specification:
+    return resolve(model._draft, columns)

@@ -1,0 +1,98 @@
+"""The sides of a model's formula: the response, the mean, and lme4's third part of random effects."""
+
+from dataclasses import dataclass, replace
+
+from nlmebayes.errors import ModelError
+from nlmebayes.language.expression import read_expression
+from nlmebayes.language.formula import read_linear_formula, summands
+from nlmebayes.language.grammar import parse_sides
+from nlmebayes.language.limits import Allowance
+from nlmebayes.language.syntax import Node, bind_arguments
+from nlmebayes.language.tree import Expression, LinearFormula, Name, RandomTerm, Term, names_in
+from nlmebayes.model.specification import LINEAR_PREDICTOR, Response
+
+
+@dataclass(frozen=True)
+class Sides:
+    response: Response
+    mean: Expression | None = None  # None where a function is the mean
+    linear: LinearFormula | None = None  # the right side of a plain formula
+    effects: dict[str, tuple[RandomTerm, ...]] | None = None  # the third part, by parameter
+
+
+def parse_formula(text: str, allowance: Allowance, *, has_params: bool, has_function: bool) -> Sides:
+    left, *right = parse_sides(text)
+    if left is None:
+        raise ModelError('The response is missing. Start with it, as in "y ~ x".')
+    response = _response(left, allowance)
+    match right:
+        case [] | [None] if has_function:
+            return Sides(response)
+        case _ if has_function:
+            raise ModelError(f"`mean` takes the place of the right side. Write only {left.written!r}.")
+        case [Node() as mean] if has_params:
+            return Sides(response, read_expression(mean, allowance))
+        case [Node() as linear]:
+            return Sides(response, Name(LINEAR_PREDICTOR), linear=_plain(linear, allowance))
+        case [Node(), Node() as effects] if has_params:
+            raise effects.error("With `params`, random effects go there. Remove this part, or `params`.")
+        case [Node() as mean, Node() as effects]:
+            return Sides(response, read_expression(mean, allowance), effects=_effects(effects, allowance))
+    raise ModelError(f'{text!r} has neither the form "y ~ mean" nor "y ~ mean ~ (A|g)". Write one of them.')
+
+
+def _response(node: Node, allowance: Allowance) -> Response:
+    trials = censoring = None
+    if node.operators == ("|",):
+        node, addition = node.children
+        if addition.calls("trials"):
+            trials = read_expression(bind_arguments(addition, ["n"])["n"], allowance)
+        elif addition.calls("cens"):
+            censoring = read_expression(bind_arguments(addition, ["c"])["c"], allowance)
+        else:
+            raise addition.error("After the response's bar, write either trials(n) or cens(c).")
+    expression = read_expression(node, allowance)
+    if not names_in(expression):
+        raise node.error("The response names no column. Put a name such as `pi` or `2020` in backticks.")
+    return Response(node.value if node.is_name else node.written, expression, trials, censoring)
+
+
+def _plain(node: Node, allowance: Allowance) -> LinearFormula:
+    try:
+        return read_linear_formula(node, allowance)
+    except ModelError as error:
+        raise ModelError(
+            f"{error}\nWithout `params` the formula is read as linear. If it is not, list its parameters "
+            'there: params={"A": "1 + (1|g)", "k": "1"}.'
+        ) from None
+
+
+def _effects(node: Node, allowance: Allowance) -> dict[str, tuple[RandomTerm, ...]]:
+    """`(A + rc|subj)` becomes a random intercept in A and in rc, with a tag that ties them together."""
+    # nlmer lets a lone term go without brackets.
+    formula = read_linear_formula(replace(node, bracketed=True), allowance)
+    if formula.offsets or not all(added or part.kind == "number" for added, part in summands(node)):
+        raise node.error("The third part can only add parameters and random effects, as in (A + k|g).")
+    effects: dict[str, tuple[RandomTerm, ...]] = {
+        _parameter(term, node): () for term in formula.terms if term
+    }
+    tags = {random.tag for random in formula.random}
+    for number, random in enumerate(formula.random, start=1):
+        parameters = [_parameter(term, node) for term in random.terms if term]
+        if not parameters:
+            raise node.error("Name the parameters that vary, as in (A|g) or (A + k|g), and not 1.")
+        tag = random.tag
+        if tag is None and len(parameters) > 1 and not random.diagonal:
+            tag = f"block {number}"
+            while tag in tags:
+                tag += "'"
+        for name in parameters:
+            effects[name] = (*effects.get(name, ()), RandomTerm(((),), random.grouping, tag))
+    return effects
+
+
+def _parameter(term: Term, node: Node) -> str:
+    if len(term) > 1 or term[0].expression != Name(term[0].label):
+        label = ":".join(factor.label for factor in term)
+        raise node.error(f"The third part lists parameters, and {label} is none. Covariates need `params`.")
+    return term[0].label
