@@ -41,7 +41,6 @@ class _Reader:
     def __init__(self, allowance: Allowance) -> None:
         self._allowance = allowance
         self._factors: dict[str, Factor] = {}
-        self._products = 0
 
     def formula(self, node: Node) -> LinearFormula:
         fixed: list[tuple[bool, Node]] = []
@@ -150,8 +149,7 @@ class _Reader:
         return total
 
     def _interact(self, left: Terms, right: Terms, node: Node) -> Terms:
-        self._products += len(left) * len(right)
-        if self._products > MOST_PRODUCTS:
+        if not self._allowance.affords_products(len(left) * len(right)):
             raise _too_many_terms(node)
         products: Terms = {}
         for first in left.values():
@@ -166,8 +164,7 @@ class _Reader:
         if node.is_name:
             return Factor(node.value, read_expression(node, self._allowance))
         if not node.calls("C", "factor"):
-            expression = read_expression(node, self._allowance)
-            return Factor(spell(node), expression)
+            return Factor(spell(node), read_expression(node, self._allowance))
         bound = bind_arguments(node, ["x"], keywords=["ref"])
         reference = _level(bound["ref"]) if "ref" in bound else None
         return Factor(spell(node), read_expression(bound["x"], self._allowance), True, reference)
@@ -182,8 +179,8 @@ def _add(total: Terms, terms: Terms, node: Node) -> None:
 
 def _too_many_terms(node: Node) -> ModelError:
     return node.error(
-        f"Multiplied out, the formula passes the limit of {MOST_TERMS:,} terms, or of {MOST_PRODUCTS:,} "
-        "products on the way to them. Keep the interactions of low order, as in (a + b + c)^2."
+        f"Multiplied out, the formula passes the limit of {MOST_TERMS:,} terms, or the model that of "
+        f"{MOST_PRODUCTS:,} products of terms. Keep the interactions of low order, as in (a + b + c)^2."
     )
 
 

@@ -3,7 +3,8 @@
 `a * b` is a product in an expression and a crossing in a linear formula, so both start from these nodes.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
 
@@ -57,6 +58,15 @@ def error_at(source: str, position: int, message: str) -> ModelError:
     after = source[position:last] + ("..." if last < len(source) else "")
     line = "".join(character if character.isprintable() else " " for character in before + after)
     return ModelError(f"{message}\n    {line}\n    {' ' * len(before)}^")
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Say which argument an error is about."""
+    try:
+        yield
+    except ModelError as error:
+        raise ModelError(f"In {place}: {error}") from None
 
 
 def bind_arguments(

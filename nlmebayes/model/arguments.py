@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
@@ -12,7 +12,7 @@ from nlmebayes.model.prior_text import is_distribution
 
 MOST_ENTRIES = 500  # in params, and in define
 MOST_VARIANCE_TERMS = 10
-MOST_CHARACTERS = 100_000  # in a whole model
+MOST_CHARACTERS = 100_000  # in a model's formulas together, and in its priors
 
 EXAMPLES = {
     "formula": '"y ~ x + (1|g)"',
@@ -34,7 +34,7 @@ KEYS = tuple(EXAMPLES)
 TABLES = ("params", "define", "covariance", "fix", "priors", "start")
 
 
-def check_keys(keys: Any, known: tuple[str, ...] = KEYS) -> None:
+def check_keys(keys: Iterable[object], known: tuple[str, ...] = KEYS) -> None:
     for key in keys:
         if key not in known:
             raise ModelError(
@@ -140,8 +140,8 @@ def _check_size(frozen: Mapping[str, Any]) -> None:
     for key in ("params", "define"):
         if len(frozen[key]) > MOST_ENTRIES:
             raise ModelError(f"{key} has {len(frozen[key]):,} entries. Keep at most {MOST_ENTRIES}.")
-    texts = [frozen["formula"], *frozen["params"].values(), *frozen["define"].values()]
-    if sum(map(len, texts)) > MOST_CHARACTERS:
-        raise ModelError(
-            f"The formula, params and define have more than {MOST_CHARACTERS:,} characters. Shorten them."
-        )
+    formulas = [frozen["formula"], *frozen["params"].values(), *frozen["define"].values()]
+    priors = [prior for prior in frozen["priors"].values() if isinstance(prior, str)]
+    for what, texts in (("The formula, params and define", formulas), ("The priors", priors)):
+        if sum(map(len, texts)) > MOST_CHARACTERS:
+            raise ModelError(f"{what} have more than {MOST_CHARACTERS:,} characters in all. Shorten them.")

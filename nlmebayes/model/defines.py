@@ -6,6 +6,7 @@ from collections.abc import Set as AbstractSet
 
 from nlmebayes.errors import ModelError
 from nlmebayes.language.limits import Allowance
+from nlmebayes.language.syntax import located
 from nlmebayes.language.tree import Call, Expression, Name, names_in, substitute, walk
 
 # No name in a formula can hold a backtick, so the names made here are never a user's.
@@ -51,7 +52,8 @@ def in_columns_alone(
     written_out: dict[str, Expression] = {}
     while ready := [name for name, needed in needs.items() if needed <= written_out.keys()]:
         for name in ready:
-            written_out[name] = allowance.spend(substitute(defines[name], written_out))
+            with located(f"define[{name!r}], with the defines that it uses"):
+                written_out[name] = allowance.spend(substitute(defines[name], written_out))
             del needs[name]
     return written_out
 

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,8 @@ from nlmebayes.language.calls import parse_literal_call
 from nlmebayes.language.expression import CONSTANTS, read_expression
 from nlmebayes.language.formula import parse_linear_formula
 from nlmebayes.language.grammar import parse
-from nlmebayes.language.limits import MOST_NODES, Allowance
+from nlmebayes.language.limits import Allowance
+from nlmebayes.language.syntax import located
 from nlmebayes.language.tree import Call, Expression, LinearFormula, RandomTerm, names_in, walk
 from nlmebayes.model.defines import in_order, reachable
 from nlmebayes.model.families import OWN_PARAMETERS, check_family, choose_link, held_values
@@ -81,15 +81,6 @@ class Draft:
             yield Passage("correlation", written["correlation"], columns=columns)
 
 
-@contextmanager
-def located(place: str) -> Iterator[None]:
-    """Say which argument an error is about."""
-    try:
-        yield
-    except ModelError as error:
-        raise ModelError(f"In {place}: {error}") from None
-
-
 def make_draft(arguments: Mapping[str, Any]) -> Draft:
     draft = _parse(arguments)
     check_family(arguments, draft.sides.response)
@@ -118,13 +109,10 @@ def _parse(arguments: Mapping[str, Any]) -> Draft:
         sides = parse_formula(
             arguments["formula"], allowance, has_params=has_params, has_function=has_function
         )
-    params, defines, terms = {}, {}, 0
+    params, defines = {}, {}
     for name, text in arguments["params"].items():
         with located(f"params[{name!r}]"):
-            params[name] = formula = parse_linear_formula(text, allowance)
-        terms += len(formula.terms) + sum(len(random.terms) for random in formula.random)
-        if terms > MOST_NODES:
-            raise ModelError(f"params has more than {MOST_NODES:,} terms in all. Use fewer interactions.")
+            params[name] = parse_linear_formula(text, allowance)
     for name, text in arguments["define"].items():
         with located(f"define[{name!r}]"):
             defines[name] = read_expression(parse(text), allowance)

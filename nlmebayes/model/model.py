@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from typing import Any
 
 from nlmebayes.errors import ModelError
+from nlmebayes.language.syntax import located
 from nlmebayes.model import toml_text
 from nlmebayes.model.arguments import KEYS, TABLES, check_keys, entries, freeze
-from nlmebayes.model.draft import Draft, located, make_draft
+from nlmebayes.model.draft import Draft, make_draft
 from nlmebayes.model.prior_text import exact_text
 from nlmebayes.model.resolve import resolve
 from nlmebayes.model.specification import Specification

@@ -7,7 +7,7 @@ from types import MappingProxyType
 
 from nlmebayes.errors import ModelError, listing, suggestion
 from nlmebayes.language.limits import Allowance
-from nlmebayes.language.syntax import error_at
+from nlmebayes.language.syntax import error_at, located
 from nlmebayes.language.tree import (
     Call,
     Expression,
@@ -21,7 +21,7 @@ from nlmebayes.language.tree import (
     walk,
 )
 from nlmebayes.model.defines import Lags, in_columns_alone, in_order, needs_only
-from nlmebayes.model.draft import Draft, Passage, check_not_reserved, located
+from nlmebayes.model.draft import Draft, Passage, check_not_reserved
 from nlmebayes.model.specification import LINEAR_PREDICTOR, MeanFunction, Response, Specification
 
 

@@ -68,7 +68,7 @@ def read_arguments(text: str) -> dict[str, Any]:
 
 def check_version(version: Any) -> None:
     if type(version) is not int or version < 1:
-        raise ModelError(f"format_version must be a whole number from 1. Write {FORMAT_VERSION}, or omit it.")
+        raise ModelError(f"format_version must be a whole number without quotes. Write {FORMAT_VERSION}.")
     if version > FORMAT_VERSION:
         raise ModelError(
             f"The model has a format_version above {FORMAT_VERSION}, the newest that this release of "
