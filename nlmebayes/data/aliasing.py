@@ -27,7 +27,7 @@ def aliased(matrix: ArrayLike) -> list[int]:
     unit = values / _or_one(np.abs(values).max(axis=0))  # first, so that squares cannot overflow
     unit /= _or_one(np.sqrt(np.einsum("ij,ij->j", unit, unit)))
     # R has the columns' lengths and angles in as few rows as there are columns.
-    triangle = np.linalg.qr(unit, mode="r")
+    triangle = np.asarray(np.linalg.qr(unit, mode="r"))
     if rows >= width and np.abs(triangle.diagonal()).min() > CLEARLY_INDEPENDENT:
         return []
     return _sweep(triangle, spreads=unit.std(axis=0) * np.sqrt(rows))
