@@ -1,0 +1,61 @@
+"""Many small matrices at once, with the batch on the last axis.
+
+Written as elementwise arithmetic, because LAPACK's overhead for each matrix dwarfs the work.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+
+def identity(size: int) -> np.ndarray:
+    return np.eye(size)[:, :, None]
+
+
+def multiply(matrix: Array, vector: Array) -> Array:
+    """Mv, for M of shape (i, j, batch) and v of shape (j, batch)."""
+    return (matrix * vector).sum(1)
+
+
+def multiply_transposed(matrix: Array, vector: Array) -> Array:
+    return (matrix * vector[:, None]).sum(0)
+
+
+def product(left: Array, right: Array) -> Array:
+    return (left[:, :, None] * right).sum(1)
+
+
+def cross_product(left: Array, right: Array) -> Array:
+    """L'R."""
+    return (left[:, :, None] * right[:, None]).sum(0)
+
+
+def inverse_root(matrix: Array) -> Array:
+    """L⁻¹, where LL' is the matrix and L is lower triangular. NaN unless it is positive definite."""
+    size = len(matrix)
+    remaining = jnp.concatenate([matrix, jnp.broadcast_to(identity(size), matrix.shape)], axis=1)
+    rows = []
+    for pivot in range(size):
+        row = remaining[0] * lax.rsqrt(remaining[0, pivot])
+        remaining = remaining[1:] - row[pivot + 1 : size, None] * row
+        rows.append(row[size:])
+    return jnp.stack(rows)
+
+
+def logdet_from(inverse: Array) -> Array:
+    """log det LL', given L⁻¹."""
+    return -2 * sum(
+        (jnp.log(inverse[pivot, pivot]) for pivot in range(1, len(inverse))), jnp.log(inverse[0, 0])
+    )
+
+
+def gather(values: Array, owners: Array | None) -> Array:
+    """Each member's copy of its owner's values. `None` stands for one member an owner."""
+    return values if owners is None else jnp.asarray(values).at[..., owners].get(mode="promise_in_bounds")
+
+
+def total(values: Array, owners: Array | None, count: int) -> Array:
+    """The sum over each owner's members."""
+    if owners is None:
+        return values
+    return jnp.zeros((*values.shape[:-1], count)).at[..., owners].add(values, mode="promise_in_bounds")

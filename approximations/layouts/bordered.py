@@ -1,0 +1,102 @@
+"""Any layout, with the coefficients as one more set of effects under a flat prior.
+
+Integrating over these too gives the restricted likelihood (Harville 1974; Wolfinger 1993). What remains
+of their curvature once the random effects are eliminated is X'V⁻¹X, the information about them.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from approximations.layouts.base import Effects, Factor, Layout
+from approximations.layouts.dense import DenseRoot
+from approximations.pytrees import pytree
+from approximations.theta import Theta
+
+Local = tuple[Array, Array]  # the inner layout's local effects, and the shift of the coefficients
+
+
+@pytree
+class Bordered(Layout):
+    """The last of the effects, of shape (coefficients, 1), is added to the coefficients."""
+
+    inner: Layout
+    free: Array  # 1 for each coefficient that is integrated over, 0 for one that is held
+
+    @property
+    def shapes(self) -> tuple[tuple[int, int], ...]:  # type: ignore[override]
+        return (*self.inner.shapes, (len(self.free), 1))
+
+    @property
+    def units(self) -> int:  # type: ignore[override]
+        return self.inner.units
+
+    @property
+    def slots(self) -> tuple[int, ...]:
+        return self.inner.slots
+
+    def spread(self, u: Effects) -> Local:
+        return self.inner.spread(u[:-1]), u[-1][:, 0]
+
+    def sum_units(self, values: Array) -> Array:
+        return values.sum(-1, keepdims=True)
+
+    def sum_groups(self, values: tuple[Array, ...]) -> Array:
+        return jnp.concatenate(values).sum(keepdims=True)
+
+    def for_groups(self, values: Array) -> tuple[Array, ...]:
+        return (values,) * len(self.shapes)
+
+    def log_prior(self, u: Effects) -> Array:
+        # A flat prior brings no 2π to cancel that of the integral.
+        return (self.dot(u, self.prior_score(u)) + self.free.sum() * np.log(2 * np.pi)) / 2
+
+    def prior_score(self, u: Effects) -> Effects:
+        return (*self.inner.prior_score(u[:-1]), (self.free[:, None] - 1) * u[-1])
+
+    def predictors(self, theta: Theta, local: Local) -> tuple[Array, Array]:
+        beta, effects = self.inner.predictors(theta, local[0])
+        return beta + self.free * local[1], effects
+
+    def directions(self) -> Local:
+        steps = np.eye(self.width + len(self.free))
+        effects = jnp.broadcast_to(steps[:, : self.width, None], (len(steps), self.width, self.units))
+        return effects, jnp.asarray(steps[:, self.width :])
+
+    def gram(self, jacobian: Array, weighted: Array) -> Local:
+        with_coefficients = jnp.tensordot(jacobian, weighted[self.width :], axes=((1, 2), (1, 2)))
+        return self.inner.gram(jacobian, weighted[: self.width]), with_coefficients
+
+    def factor(self, curvature: Local) -> "BorderedFactor":
+        local, corner = curvature
+        inner = self.inner.factor(local[: self.width])
+        coupling = jax.vmap(lambda column: inner.half_solve(self.inner.collect(column)))(local[self.width :])
+        information = corner[self.width :]
+        for part in coupling:
+            information = information - jnp.tensordot(part, part, axes=((1, 2), (1, 2)))
+        return BorderedFactor(
+            inner, coupling, information, DenseRoot.of(information + jnp.diag(1 - self.free))
+        )
+
+
+@pytree
+class BorderedFactor(Factor):
+    inner: Factor
+    coupling: tuple[Array, ...]  # for each level: (coefficients, effects, groups)
+    information: Array
+    corner: DenseRoot
+
+    @property
+    def logdet(self) -> Array:
+        return self.inner.logdet.sum(keepdims=True) + self.corner.logdet
+
+    def half_solve(self, vector: Effects) -> Effects:
+        solved = self.inner.half_solve(vector[:-1])
+        taken = sum(jnp.tensordot(part, own, 2) for part, own in zip(self.coupling, solved, strict=True))
+        return (*solved, self.corner.half_solve(vector[-1][:, 0] - taken)[:, None])
+
+    def unwhiten(self, z: Effects) -> Effects:
+        shift = self.corner.unwhiten(z[-1][:, 0])
+        rest = tuple(own - jnp.tensordot(shift, part, 1) for part, own in zip(self.coupling, z, strict=False))
+        return (*self.inner.unwhiten(rest), shift[:, None])

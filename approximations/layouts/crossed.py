@@ -1,0 +1,149 @@
+"""Grouping factors that do not nest.
+
+The largest factor's groups are eliminated as small blocks, and what remains is factored as one dense
+matrix (Bates, Alday and Kokandakar 2025). All the data are one cluster.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from approximations.layouts import blocks
+from approximations.layouts.base import Effects, Factor, Layout
+from approximations.layouts.dense import DenseRoot, inverse_from
+from approximations.pytrees import pytree, static
+
+
+@pytree
+class Crossed(Layout):
+    """A factor has several slots where one unit, such as a series of doses, runs through several groups."""
+
+    groups: tuple[Array, ...]  # for each slot, each unit's group
+    pairs: Array | None  # (2, count): the pairs of units in one leading group; None where most cells occur
+    levels: tuple[int, ...] = static()  # each slot's factor
+    lead: int = static()  # the factor that is eliminated first, which has one slot
+    shapes: tuple[tuple[int, int], ...] = static()
+    units: int = static()
+
+    @property
+    def slots(self) -> tuple[int, ...]:
+        return self.levels
+
+    def spread(self, u: Effects) -> Array:
+        slots = zip(self.levels, self.groups, strict=True)
+        return jnp.concatenate([blocks.gather(u[level], groups) for level, groups in slots])
+
+    def sum_units(self, values: Array) -> Array:
+        return values.sum(-1, keepdims=True)
+
+    def sum_groups(self, values: tuple[Array, ...]) -> Array:
+        return jnp.concatenate(values).sum(keepdims=True)
+
+    def for_groups(self, values: Array) -> tuple[Array, ...]:
+        return (values,) * len(self.shapes)
+
+    def factor(self, curvature: Array) -> "CrossedFactor":
+        leads = np.repeat(self.levels, [self.shapes[level][0] for level in self.levels]) == self.lead
+        size, count = self.shapes[self.lead]
+        own = blocks.total(curvature[leads][:, leads], self.leaders, count)
+        inverse = blocks.inverse_root(own + blocks.identity(size))
+        coupling = blocks.product(blocks.gather(inverse, self.leaders), curvature[leads][:, ~leads])
+        places, remainder = self.places, curvature[~leads][:, ~leads]
+        matrix = jnp.eye(self.offsets[-1])
+        if self.pairs is None:
+            spelt_out = self.spell_out(coupling).reshape(size * count, -1)
+            matrix = matrix - spelt_out.T @ spelt_out
+        else:
+            remainder = remainder - blocks.cross_product(coupling, coupling)
+            first, second = self.pairs
+            between = blocks.cross_product(blocks.gather(coupling, first), blocks.gather(coupling, second))
+            # Each pair is listed once. Factoring averages the matrix with its transpose.
+            matrix = _add_blocks(
+                matrix, blocks.gather(places, first), blocks.gather(places, second), -2 * between
+            )
+        matrix = _add_blocks(matrix, places, places, remainder)
+        return CrossedFactor(self, inverse, coupling, DenseRoot.of(matrix))
+
+    @property
+    def leaders(self) -> Array:
+        return self.groups[self.levels.index(self.lead)]
+
+    @property
+    def offsets(self) -> list[int]:
+        """Where each factor's effects start in the dense matrix, and where the last ones end."""
+        sizes = [0 if level == self.lead else size * count for level, (size, count) in enumerate(self.shapes)]
+        return np.cumsum([0, *sizes]).tolist()
+
+    @property
+    def places(self) -> Array:
+        """The row in the dense matrix of each local effect outside the leading factor."""
+        return jnp.stack(
+            [
+                self.offsets[level] + effect * self.shapes[level][1] + groups
+                for level, groups in zip(self.levels, self.groups, strict=True)
+                if level != self.lead
+                for effect in range(self.shapes[level][0])
+            ]
+        )
+
+    def spell_out(self, coupling: Array) -> Array:
+        """The coupling with its zeros: (leading effects, leading groups, rows of the dense matrix)."""
+        return (
+            jnp.zeros((*self.shapes[self.lead], self.offsets[-1]))
+            .at[:, self.leaders, self.places]
+            .add(coupling)
+        )
+
+    def split(self, vector: Effects) -> tuple[Array, Array]:
+        rest = [effects.ravel() for level, effects in enumerate(vector) if level != self.lead]
+        return vector[self.lead], jnp.concatenate(rest)
+
+    def join(self, lead: Array, rest: Array) -> Effects:
+        pieces = jnp.split(rest, self.offsets[1:-1])
+        return tuple(
+            lead if level == self.lead else pieces[level].reshape(shape)
+            for level, shape in enumerate(self.shapes)
+        )
+
+
+def _add_blocks(matrix: Array, rows: Array, columns: Array, values: Array) -> Array:
+    places = rows[:, None] * len(matrix) + columns
+    return matrix.ravel().at[places].add(values, mode="promise_in_bounds").reshape(matrix.shape)
+
+
+@pytree
+class CrossedFactor(Factor):
+    layout: Crossed
+    inverse: Array  # of the leading factor's blocks
+    coupling: Array  # for each unit, between its leading effects and its others
+    rest: DenseRoot
+
+    @property
+    def logdet(self) -> Array:
+        return blocks.logdet_from(self.inverse).sum(keepdims=True) + self.rest.logdet
+
+    def half_solve(self, vector: Effects) -> Effects:
+        lead, rest = self.layout.split(vector)
+        lead = blocks.multiply(self.inverse, lead)
+        taken = blocks.multiply_transposed(self.coupling, blocks.gather(lead, self.layout.leaders))
+        return self.layout.join(lead, self.rest.half_solve(rest.at[self.layout.places].add(-taken)))
+
+    def unwhiten(self, z: Effects) -> Effects:
+        lead, rest = self.layout.split(z)
+        rest = self.rest.unwhiten(rest)
+        taken = blocks.multiply(self.coupling, rest[self.layout.places])
+        lead = lead - blocks.total(taken, self.layout.leaders, lead.shape[-1])
+        return self.layout.join(blocks.multiply_transposed(self.inverse, lead), rest)
+
+    def covariances(self) -> tuple[Array, ...]:
+        layout, rest = self.layout, inverse_from(self.rest.lower)
+        coupling = layout.spell_out(self.coupling)
+        inner = jnp.einsum("agm,bgm->abg", coupling @ rest, coupling) + blocks.identity(len(coupling))
+        found = []
+        for level, (size, count) in enumerate(layout.shapes):
+            if level == layout.lead:
+                found.append(blocks.cross_product(self.inverse, blocks.product(inner, self.inverse)))
+            else:
+                places = layout.offsets[level] + np.arange(size * count).reshape(size, count)
+                found.append(rest[places[:, None], places])
+        return tuple(found)

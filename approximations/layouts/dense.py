@@ -1,0 +1,40 @@
+"""One large symmetric matrix, factored by LAPACK."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.lax.linalg import triangular_solve
+
+
+class DenseRoot(NamedTuple):
+    lower: Array
+    logdet: Array
+
+    @classmethod
+    def of(cls, matrix: Array) -> "DenseRoot":
+        lower = lax.linalg.cholesky(matrix)
+        return cls(lower, _logdet(matrix, lax.stop_gradient(lower)))
+
+    def half_solve(self, vector: Array) -> Array:
+        return triangular_solve(self.lower, vector[:, None], left_side=True, lower=True)[:, 0]
+
+    def unwhiten(self, z: Array) -> Array:
+        return triangular_solve(self.lower, z[:, None], left_side=True, lower=True, transpose_a=True)[:, 0]
+
+
+def inverse_from(lower: Array) -> Array:
+    inverse = triangular_solve(lower, jnp.eye(len(lower)), left_side=True, lower=True)
+    return inverse.T @ inverse
+
+
+@jax.custom_jvp
+def _logdet(matrix: Array, lower: Array) -> Array:
+    return 2 * jnp.log(jnp.diagonal(lower)).sum()
+
+
+@_logdet.defjvp
+def _logdet_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """tr(H⁻¹ dH), at under half the cost of differentiating the Cholesky factor."""
+    return _logdet(*primals), (inverse_from(primals[1]) * tangents[0]).sum()

@@ -1,0 +1,93 @@
+"""Adaptive importance sampling (Pinheiro and Bates 1995), with fixed quasi-random draws.
+
+    L ≈ det(H)^(−1/2) meanₖ exp(log p(y | θ, uₖ) − |uₖ|²/2) / q(zₖ),    uₖ = û + L⁻ᵀzₖ
+
+The draws zₖ do not change with θ, so the estimate is a smooth function of it. They have heavier tails than
+the normal, which bounds the weights. Each group takes Sobol points under a shift and in an order of its own
+(Owen 1998); independent replicates of that give the Monte Carlo error. Draws are computed, never stored.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtri
+
+from approximations.density import Density
+from approximations.layouts.base import Effects, Factor
+from approximations.methods.evaluation import Evaluation
+from approximations.pytrees import add, pytree
+from approximations.solvers.modes import expand
+from approximations.solvers.summation import log_sum
+from approximations.theta import Theta
+
+REPLICATES = 8
+BLOCK = 128  # log weights returned at a time, and the fewest draws in all
+
+
+@pytree
+class Draws:
+    points: Any  # (dimensions, table size) Sobol points as 32-bit fractions
+    bits: Any  # a replicate has 2^bits draws
+    seeds: tuple[Any, ...]  # for each level, one a group
+    tails: tuple[Any, ...]  # for each level, the c in z = n + cn³ of each group, with n standard normal
+
+    @staticmethod
+    def sobol(dimensions: int, bits: int) -> np.ndarray:
+        from scipy.stats import qmc
+
+        points = qmc.Sobol(max(dimensions, 1), scramble=True, seed=0).random_base2(max(bits, 12))
+        return (points.T * 2**32).astype(np.uint32)
+
+    @property
+    def count(self) -> Array:
+        return (REPLICATES << self.bits).astype(jnp.uint32)
+
+    def normal(self, level: int, size: int, number: Array) -> Array:
+        """This draw's standard normal values for one level: (size, groups)."""
+        seeds = _mix(self.seeds[level] + _mix(number >> self.bits))
+        mask, half = (jnp.uint32(1) << self.bits) - 1, (self.bits + 1) >> 1
+        place = number & mask
+        for salt in range(3):  # each round permutes the places within a replicate
+            key = _mix(seeds + salt)
+            place = (place * (key | 1) + (key >> 16)) & mask
+            place ^= place >> half
+        shifts = _mix(seeds ^ _mix(jnp.arange(1, size + 1, dtype=jnp.uint32))[:, None])
+        return ndtri(((self.points[:size, place] ^ shifts) + 0.5) / 2**32)
+
+
+def importance(density: Density, vector: Array, guess: Effects, draws: Draws) -> Evaluation:
+    theta = density.unpack(vector)
+    u, found, factor = expand(density, theta, guess, "gauss-newton")
+    total = log_sum(_log_weight, len(found), (theta, u, factor), (density, draws), draws.count)
+    return Evaluation(total - jnp.log(draws.count.astype(float)) - factor.logdet / 2, u, found)
+
+
+def log_weights(density: Density, vector: Array, guess: Effects, draws: Draws, first: Array) -> Array:
+    """Of a block of draws, up to a constant in each cluster: (draws, clusters)."""
+    theta = density.unpack(vector)
+    u, found, factor = expand(density, theta, guess, "gauss-newton")
+    numbers = first + jnp.arange(BLOCK, dtype=jnp.uint32)
+    return lax.map(lambda k: _log_weight((theta, u, factor), (density, draws), k, found | True)[0], numbers)
+
+
+def _log_weight(
+    variables: tuple[Theta, Effects, Factor], constants: tuple[Density, Draws], number: Array, used: Array
+) -> tuple[Array, Array]:
+    (theta, modes, factor), (density, draws) = variables, constants
+    layout = density.layout
+    z, log_proposal = [], []
+    for level, (size, _) in enumerate(layout.shapes):
+        n, tail = draws.normal(level, size, number), draws.tails[level]
+        z.append(n + tail * n**3)
+        log_proposal.append(-(n * n / 2 + jnp.log1p(3 * tail * n * n)).sum(0))
+    u = add(modes, factor.unwhiten(layout.select(used, tuple(z), layout.zeros())))
+    return density.log_joint(theta, u) - layout.sum_groups(tuple(log_proposal)), jnp.ones(())
+
+
+def _mix(bits: Array) -> Array:
+    """An invertible hash of 32-bit words, by rounds of shifting and multiplying."""
+    bits = (bits ^ (bits >> 16)) * np.uint32(0x7FEB352D)
+    bits = (bits ^ (bits >> 15)) * np.uint32(0x846CA68B)
+    return bits ^ (bits >> 16)

@@ -1,0 +1,83 @@
+"""Gauss-Hermite quadrature, adaptive (Liu and Pierce 1994; Pinheiro and Bates 1995) and plain.
+
+    L ≈ det(H)^(−1/2) Σₖ wₖ exp(|zₖ|²/2 + log p(y | θ, uₖ) − |uₖ|²/2),    uₖ = û + L⁻ᵀzₖ,  LL' = H
+
+One node is Laplace's approximation, and the plain rule has û = 0 and H = I. Given the effects around them,
+nested groups are independent, so the sum is taken level by level (Rabe-Hesketh, Skrondal and Pickles 2005)
+and its cost is linear in the number of inner groups.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from approximations.density import Density, Hessian
+from approximations.layouts.base import Effects, Factor
+from approximations.layouts.nested import Eliminated, Nested, NestedFactor, stack_inside
+from approximations.methods.evaluation import Evaluation
+from approximations.methods.rules import Rule
+from approximations.solvers.modes import expand
+from approximations.solvers.summation import log_sum
+from approximations.theta import Theta
+
+Rules = tuple[Rule, ...]  # one for each level
+
+
+def agq(
+    density: Density, vector: Array, guess: Effects, rules: Rules, *, hessian: Hessian = "gauss-newton"
+) -> Evaluation:
+    theta = density.unpack(vector)
+    u, found, factor = expand(density, theta, guess, hessian)
+    return Evaluation(_integrate(density, theta, u, factor, rules), u, found)
+
+
+def gq(density: Density, vector: Array, guess: Effects, rules: Rules) -> Evaluation:
+    layout = density.layout
+    prior = layout.factor(jnp.zeros_like(layout.directions()))
+    loglik = _integrate(density, density.unpack(vector), layout.zeros(), prior, rules)
+    return Evaluation(loglik, guess, jnp.isfinite(loglik))
+
+
+class _Grid(NamedTuple):
+    theta: Theta
+    centres: Effects
+    levels: tuple[Eliminated, ...]
+    outer_shifts: Array | None = None  # from their centres, of the effects of the levels around this one
+    outer_effects: Array | None = None
+
+
+def _integrate(density: Density, theta: Theta, centres: Effects, factor: Factor, rules: Rules) -> Array:
+    assert isinstance(factor, NestedFactor)
+    if not centres:
+        return density.log_conditional(theta, ())
+    return _level_integral(0, _Grid(theta, centres, factor.levels), (density, rules))
+
+
+def _level_integral(level: int, grid: _Grid, constants: tuple[Density, Rules]) -> Array:
+    """The log of each of this level's groups' integrals, given the effects around it."""
+    density, rules = constants
+    groups = density.layout.shapes[level][1]
+    total = log_sum(partial(_term, level), groups, grid, lax.stop_gradient(constants), rules[level].count)
+    return total - grid.levels[level].logdet / 2
+
+
+def _term(
+    level: int, grid: _Grid, constants: tuple[Density, Rules], number: Array, used: Array
+) -> tuple[Array, Array]:
+    density, rules = constants
+    layout = density.layout
+    assert isinstance(layout, Nested)
+    z, log_weight, sign = rules[level].point(number)
+    shift = grid.levels[level].unwhiten(jnp.where(used, z[:, None], 0), grid.outer_shifts)
+    u = grid.centres[level] + shift
+    effects = layout.inwards(level, stack_inside(grid.outer_effects, u))
+    if level + 1 == len(rules):
+        inside = density.log_units(grid.theta, effects)
+    else:
+        shifts = layout.inwards(level, stack_inside(grid.outer_shifts, shift))
+        inside = _level_integral(
+            level + 1, grid._replace(outer_shifts=shifts, outer_effects=effects), constants
+        )
+    return layout.outwards(level, inside) - (u * u).sum(0) / 2 + (z @ z / 2 + log_weight), sign

@@ -1,0 +1,1 @@
+"""The response given its mean: families, variance functions and residual correlation."""

@@ -1,0 +1,71 @@
+"""The score and the information for the coefficients, at given random effects.
+
+With Λ = 0 these are the pooled model's, from which a fit starts. At the estimate the information is X'V⁻¹X
+of the linearised model (Pinheiro and Bates 2000, equation 7.20).
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from approximations.density import Density, Mean
+from approximations.layouts.base import Effects
+from approximations.layouts.bordered import Bordered
+from approximations.layouts.nested import Nested
+from approximations.pytrees import pytree, static
+
+
+class Scoring(NamedTuple):
+    loglik: Array  # given the effects
+    squares: Array  # the sum of the squared normalised residuals
+    score: Array
+    information: Array  # with the effects integrated out
+    effect_information: Array  # Z'WZ for the local effects on their own scale, summed over the units
+
+
+def score_coefficients(density: Density, vector: Array, u: Effects) -> Scoring:
+    layout, observation, theta = density.layout, density.observation, density.unpack(vector)
+    bordered = Bordered(layout, jnp.ones(len(theta.beta)))
+
+    def along(step: tuple[Array, Array]) -> tuple[Array, Array]:
+        def mean_at(effects: Array, beta: Array) -> Array:
+            return jnp.broadcast_to(density.mean(beta, effects), observation.present.shape)
+
+        return jax.jvp(mean_at, layout.predictors(theta, layout.spread(u))[::-1], step)
+
+    mean, jacobian = jax.vmap(along, out_axes=(None, 0))(bordered.directions())
+    loglik, slope = jax.value_and_grad(lambda at: observation.log_density(theta.residual, at).sum())(mean)
+    local, corner = bordered.gram(jacobian, observation.weigh(theta.residual, mean, jacobian))
+
+    # From derivatives in b to derivatives in u.
+    width, root = layout.width, theta.root[:, :, None]
+    spherical = (local[:, :, None] * root).sum(1)
+    spherical = jnp.concatenate([(root[:, :, None] * spherical[:width, None]).sum(0), spherical[width:]])
+    return Scoring(
+        loglik=loglik,
+        squares=(observation.normalised(theta.residual, mean) ** 2).sum(),
+        score=(jacobian[width:] * slope).sum((1, 2)),
+        information=bordered.factor((spherical, corner)).information,
+        effect_information=local[:width].sum(-1),
+    )
+
+
+def score_pooled(density: Density, vectors: Array) -> Scoring:
+    """`score_coefficients` of the model without its random effects, for a stack of parameter vectors."""
+    layout = density.layout
+    pooled = replace(density, mean=_AtZero(density.mean, layout.width), layout=Nested((), (), layout.units))
+    return jax.vmap(lambda vector: score_coefficients(pooled, vector, ()))(vectors)
+
+
+@pytree
+class _AtZero:
+    mean: Mean
+    width: int = static()
+
+    is_linear = False
+
+    def __call__(self, beta: Array, effects: Array) -> Array:
+        return self.mean(beta, jnp.zeros((self.width, effects.shape[-1])))

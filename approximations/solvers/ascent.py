@@ -1,0 +1,82 @@
+"""BFGS from a good first guess at the inverse Hessian.
+
+Each evaluation is told the last accepted point, whose modes it starts from, and may be undefined. SciPy's
+optimisers allow neither, and cost more than an evaluation does on small data.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+SUFFICIENT_RISE = 1e-4
+STILL_STEEP = 0.9
+MOST_TRIALS = 25
+ROUNDING = 1e-12
+
+
+class Point(NamedTuple):
+    x: np.ndarray
+    value: float
+    gradient: np.ndarray
+    state: Any = None
+
+    @property
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.value) and np.isfinite(self.gradient).all())
+
+
+class Surface(NamedTuple):
+    """A function to maximise, with what is known of its scales."""
+
+    evaluate: Callable[[np.ndarray, Point], Point]  # at x, from a point nearby
+    basis: np.ndarray  # columns that are about one standard error long, and about uncorrelated
+    is_unit: np.ndarray  # coordinates, such as logs, in which a step of 1 is a long way
+
+    def longest(self, x: np.ndarray, direction: np.ndarray) -> float:
+        """The largest multiple of the direction that is safe to try."""
+        reach = (np.abs(direction) / (1 + np.abs(x) / 4))[self.is_unit].max(initial=0)
+        return 1 / reach if reach > 0 else np.inf
+
+
+def ascend(surface: Surface, point: Point, metric: np.ndarray, tolerance: float) -> tuple[Point, np.ndarray]:
+    """Until the squared distance to the maximum, in standard errors as the metric has them, is small."""
+    for _ in range(100 + 10 * len(point.x)):
+        direction = metric @ point.gradient
+        if not point.gradient @ direction > tolerance:
+            break
+        better = search_line(surface, point, direction)
+        if better is None:
+            break
+        metric = _update(metric, better.x - point.x, point.gradient - better.gradient)
+        point = better
+    return point, metric
+
+
+def search_line(surface: Surface, start: Point, direction: np.ndarray) -> Point | None:
+    slope, longest = start.gradient @ direction, surface.longest(start.x, direction)
+    length, best = min(1.0, longest), None
+    noise = ROUNDING * (1 + abs(start.value))
+    for _ in range(MOST_TRIALS):
+        trial = surface.evaluate(start.x + length * direction, best or start)
+        floor = start.value + SUFFICIENT_RISE * length * slope if best is None else best.value
+        if trial.is_finite and trial.value >= floor - noise:
+            best = trial
+            if trial.gradient @ direction < STILL_STEEP * slope or length >= longest:
+                break
+            length = min(4 * length, longest)
+        elif best is not None or length * slope < noise:
+            break
+        else:
+            # The top of the parabola through what is known, within reason.
+            shortfall = start.value + length * slope - trial.value if trial.is_finite else np.inf
+            longest = length = length * max(0.1, min(0.5, length * slope / (2 * shortfall)))
+    return best
+
+
+def _update(metric: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    bend, moved = step @ fall, metric @ fall
+    if not bend > 1e-8 * (fall @ moved):
+        return metric  # the surface was not concave along the step
+    cross = np.outer(step, moved / bend)
+    return metric - cross - cross.T + np.outer(step, step * ((1 + fall @ moved / bend) / bend))

@@ -1,0 +1,141 @@
+"""A maximum, with the evidence that it is one.
+
+The ascent's own estimate of the curvature is not trusted. The Hessian is measured by differencing the
+exact gradient, and the point must be a tiny Newton step from the top of a concave surface.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from approximations.solvers.ascent import Point, Surface, ascend, search_line
+
+# Squared distances from the maximum, in standard errors.
+NEAR, VERY_NEAR, NEAR_ENOUGH, ARRIVED = 1e-5, 1e-12, 2e-4, 1e-13
+STEP = 1e-4  # of a difference, in standard errors
+# Eigenvalues of the scaled Hessian: one below the first is measured again with care, and one below the
+# second is a direction in which nothing changes.
+SUSPECT, FLAT = 1e-2, 2e-6
+IDLE = 1e-4  # the curvature in a unit coordinate that has ceased to matter
+STALE = 1e3  # a curvature this far from what the basis expects calls for a new basis
+MOST_ROUNDS = 8
+
+
+class Curvature(NamedTuple):
+    """Minus the Hessian, as `directions⁻ᵀ diag(eigenvalues) directions⁻¹`."""
+
+    matrix: np.ndarray  # in the surface's basis
+    eigenvalues: np.ndarray  # ascending
+    directions: np.ndarray
+
+    @property
+    def metric(self) -> np.ndarray:
+        """The inverse, made positive definite."""
+        return self.directions / np.maximum(np.abs(self.eigenvalues), FLAT) @ self.directions.T
+
+    @property
+    def flat(self) -> np.ndarray:
+        return self.directions[:, np.abs(self.eigenvalues) < FLAT].T
+
+
+class Maximum(NamedTuple):
+    point: Point
+    curvature: Curvature | None  # None if it could not be measured
+    distance: float  # to the top, in standard errors; infinite at a saddle
+    runaway: np.ndarray | None = None  # a direction in which the surface rises for ever, ever more slowly
+
+    @property
+    def is_stationary(self) -> bool:
+        return self.distance**2 < NEAR_ENOUGH
+
+    @property
+    def is_stale(self) -> bool:
+        return self.curvature is None or np.diagonal(self.curvature.matrix).max(initial=0) > STALE
+
+
+def maximise(surface: Surface, point: Point, metric: np.ndarray | None = None, known: int = 0) -> Maximum:
+    """The first `known` columns of the basis are exactly whitened, so their curvature is not measured."""
+    metric = surface.basis @ surface.basis.T if metric is None else metric
+    careful, result = False, Maximum(point, None, np.inf)
+    for _ in range(MOST_ROUNDS):
+        before = point.value
+        point, metric = ascend(surface, point, metric, VERY_NEAR if careful else NEAR)
+        curvature = measure(surface, point, known, central=careful)
+        if curvature is None:
+            return Maximum(point, None, np.inf)
+        metric, lowest = curvature.metric, curvature.eigenvalues.min(initial=1)
+        gain = point.gradient @ metric @ point.gradient
+        is_saddle = lowest < -(FLAT if careful else SUSPECT)
+        stuck = result.curvature is not None and point.value < before + 1e-9
+        result = Maximum(point, curvature, np.inf if is_saddle else np.sqrt(gain))
+        if result.is_stale:
+            break
+        if is_saddle and (escaped := _escape(surface, point, curvature.directions[:, 0])):
+            point, result = escaped, Maximum(escaped, None, np.inf)
+        elif gain > NEAR_ENOUGH:
+            if stuck:
+                break
+        elif lowest < SUSPECT and not careful:
+            careful = True
+        elif is_saddle and lowest < -SUSPECT:
+            break
+        else:
+            # A trace of negative curvature that leads nowhere is a curved ridge.
+            curvature = curvature._replace(eigenvalues=np.maximum(curvature.eigenvalues, 0))
+            return _finish(surface, point, curvature)
+    return result
+
+
+def measure(surface: Surface, point: Point, known: int, *, central: bool) -> Curvature | None:
+    def slope_at(step: np.ndarray) -> np.ndarray:
+        beside = surface.evaluate(point.x + step, point)
+        return beside.gradient if beside.is_finite else np.full(len(step), np.nan)
+
+    matrix = np.eye(len(point.x))
+    for column in range(known, len(matrix)):
+        step = STEP * surface.basis[:, column]
+        fall = (slope_at(-step) - slope_at(step)) / 2 if central else point.gradient - slope_at(step)
+        matrix[:, column] = fall @ surface.basis / STEP
+    matrix[known:, :known] = matrix[:known, known:].T
+    matrix = (matrix + matrix.T) / 2
+    if not np.isfinite(matrix).all():
+        return None
+    # The basis is only a rough guess in the unit coordinates, so those are scaled by what was measured.
+    floors = IDLE / FLAT * 1e-3 * np.diagonal(surface.basis) ** 2
+    scales = np.where(surface.is_unit, np.maximum(np.abs(np.diagonal(matrix)), floors), 1) ** -0.5
+    eigenvalues, vectors = np.linalg.eigh(scales[:, None] * matrix * scales)
+    return Curvature(matrix, eigenvalues, surface.basis * scales @ vectors)
+
+
+def _escape(surface: Surface, point: Point, direction: np.ndarray) -> Point | None:
+    """A higher point along a direction of negative curvature, as from a variance stuck at zero."""
+    direction = direction * min(1, surface.longest(point.x, direction))
+    direction *= 1 if point.gradient @ direction >= 0 else -1
+    best = point
+    for length in (1, 0.25, 0.05, 0.01):
+        trial = surface.evaluate(point.x + length * direction, point)
+        if trial.is_finite and trial.value > best.value + 1e-9:
+            best = trial
+        elif best is not point:
+            break
+    return None if best is point else best
+
+
+def _finish(surface: Surface, point: Point, curvature: Curvature) -> Maximum:
+    """One Newton step all but reaches a true maximum. If it does not, there may be none."""
+    metric = curvature.metric
+    before = point.gradient @ metric @ point.gradient
+    if before > ARRIVED:
+        point = search_line(surface, point, metric @ point.gradient) or point
+    direction = metric @ point.gradient
+    gain = point.gradient @ direction
+    if gain > max(ARRIVED, 0.01 * before):
+        direction *= min(gain**-0.5, 5 * surface.longest(point.x, direction))
+        far = surface.evaluate(point.x + direction, point)
+        if (
+            far.is_finite
+            and far.value > point.value - 1e-3
+            and direction @ np.linalg.solve(metric, direction) > 1e-6
+        ):
+            return Maximum(point, curvature, np.sqrt(gain), direction)
+    return Maximum(point, curvature, np.sqrt(gain))

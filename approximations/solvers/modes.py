@@ -1,0 +1,113 @@
+"""The conditional modes of the random effects, and the normal approximation around them."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from approximations.density import Density, Hessian
+from approximations.layouts.base import Effects, Factor
+from approximations.pytrees import add
+from approximations.theta import Theta
+
+# Of the squared length of the last Newton step, in conditional standard deviations. The step is then taken,
+# which leaves an error near rounding.
+TOLERANCE = 1e-11
+MOST_ATTEMPTS = 150
+SHRINK = 0.3
+LEAST_FRACTION = 1e-9
+ROUNDING = 1e-10
+
+
+class Modes(NamedTuple):
+    u: Effects
+    found: Array  # for each cluster
+
+
+class Expansion(NamedTuple):
+    """The normal distribution with the modes as its mean and the curvature as its precision."""
+
+    u: Effects
+    found: Array
+    factor: Factor
+
+
+def expand(density: Density, theta: Theta, guess: Effects, hessian: Hessian) -> Expansion:
+    if not density.is_gaussian:
+        u, found = find_modes(density, theta, guess)
+        return Expansion(u, found, density.curvature(theta, u, hessian))
+    origin = density.layout.zeros()
+    factor = density.curvature(theta, origin, "gauss-newton")
+    return Expansion(factor.solve(density.score(theta, origin)), jnp.isfinite(factor.logdet), factor)
+
+
+def find_modes(density: Density, theta: Theta, guess: Effects) -> Modes:
+    """The modes, with first derivatives in θ by the implicit function theorem: dû = H⁻¹ ∂score/∂θ dθ."""
+    if not density.layout.shapes:
+        return Modes((), jnp.ones(density.layout.units, dtype=bool))
+    search = _search(*lax.stop_gradient((density, theta, guess)))
+    found = search.gain < TOLERANCE
+    u = density.layout.select(found, add(search.u, search.step), search.u)
+    return Modes(_follow(u, density.score(theta, u), density.layout.factor(search.curvature)), found)
+
+
+class _Search(NamedTuple):
+    u: Effects  # each cluster's best point so far
+    value: Array
+    step: Effects  # from there
+    gain: Array  # the step's squared length
+    fraction: Array  # of the step to try next
+    curvature: Any  # the exact one, at the last point tried
+    attempts: Array
+
+
+def _search(density: Density, theta: Theta, guess: Effects) -> _Search:
+    """Newton's method with a line search in every cluster at once. The density is traced only once."""
+    layout = density.layout
+
+    def attempt(state: _Search) -> _Search:
+        fractions = layout.for_groups(state.fraction)
+        trial = add(state.u, tuple(part * step for part, step in zip(fractions, state.step, strict=True)))
+        value, score, curvature = density.taylor(theta, trial)
+        step = layout.factor(curvature).solve(score)
+        gain = layout.dot(score, step)
+        if not density.is_log_concave:
+            # Far from a mode the exact curvature may be negative or nearly flat. The expected one never is.
+            cautious = density.curvature(theta, trial, "gauss-newton").solve(score)
+            cautious_gain = layout.dot(score, cautious)
+            trusted = gain < 4 * cautious_gain + 0.1
+            step, gain = layout.select(trusted, step, cautious), jnp.where(trusted, gain, cautious_gain)
+        better = (value + ROUNDING * (1 + jnp.abs(value)) > state.value) & jnp.isfinite(gain)
+        return _Search(
+            u=layout.select(better, trial, state.u),
+            value=jnp.where(better, value, state.value),
+            step=layout.select(better, step, state.step),
+            gain=jnp.where(better, gain, state.gain),
+            fraction=jnp.where(better, 1, SHRINK * state.fraction),
+            curvature=curvature,
+            attempts=state.attempts + 1,
+        )
+
+    def unfinished(state: _Search) -> Array:
+        going = ((state.gain >= TOLERANCE) & (state.fraction > LEAST_FRACTION)).any()
+        # Two attempts at least, so that the curvature is not that at the guess, however good it was.
+        return (going | (state.attempts < 2)) & (state.attempts < MOST_ATTEMPTS)
+
+    # The guess enters as a step from zero, so one where the density fails is shrunk like any other.
+    ones = jnp.ones_like(layout.sum_units(jnp.zeros(layout.units)))
+    curvature = jax.tree.map(jnp.zeros_like, layout.directions())
+    start = _Search(layout.zeros(), -jnp.inf * ones, guess, jnp.inf * ones, ones, curvature, jnp.int32(0))
+    return lax.while_loop(unfinished, attempt, start)
+
+
+@jax.custom_vjp
+def _follow(u: Effects, score: Effects, factor: Factor) -> Effects:
+    """The modes as they are, with the derivative that keeps their score at zero."""
+    return u
+
+
+_follow.defvjp(
+    lambda u, score, factor: (u, factor),
+    lambda factor, cotangent: (None, factor.solve(cotangent), None),
+)

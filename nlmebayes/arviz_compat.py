@@ -1,0 +1,40 @@
+"""The differences between ArviZ 0.23 and 1.x, in one place. ArviZ is imported on first use."""
+
+import functools
+import warnings
+from typing import Any
+
+import numpy as np
+
+
+@functools.cache
+def arviz() -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
+        import arviz
+
+    return arviz
+
+
+def is_legacy() -> bool:
+    return bool(arviz().__version__.startswith("0."))
+
+
+def container(tree: Any) -> Any:
+    """An xarray DataTree as the installed ArviZ wants it."""
+    return arviz().from_datatree(tree) if is_legacy() else tree
+
+
+def pareto_k(log_weights: np.ndarray) -> np.ndarray:
+    """The shape of the upper tail of each column of weights (Vehtari et al. 2024); 0 where they are constant."""
+    varies = np.ptp(log_weights, axis=0) > 1e-8
+    columns, found = np.ascontiguousarray(log_weights.T[varies]), np.zeros(log_weights.shape[1])
+    if varies.any():
+        with warnings.catch_warnings(action="ignore"):
+            if is_legacy():
+                found[varies] = arviz().psislw(columns)[1]
+            else:
+                from arviz_stats.base import array_stats
+
+                found[varies] = array_stats.psislw(-columns, axis=-1)[1]
+    return found

@@ -1,0 +1,174 @@
+"""The linear predictor of each of the mean's parameters: its coefficients, and its random effects."""
+
+import warnings
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nlmebayes.binding.rows import Rows
+from nlmebayes.data.design import Coding, aliased
+from nlmebayes.errors import ModelError, listing
+from nlmebayes.language.tree import Expression
+from nlmebayes.model.specification import LINEAR_PREDICTOR, Specification
+from nlmebayes.parameters import correlations
+from nlmebayes.parameters.blocks import Covariance
+from nlmebayes.parameters.parameter import CORRELATION, POSITIVE, Parameter, Range
+
+INTERCEPT = "Intercept"
+MOST_EFFECTS = 30  # in one group
+
+
+def coefficient_name(parameter: str, column: str) -> str:
+    if parameter == LINEAR_PREDICTOR:
+        return column
+    return parameter if column == INTERCEPT else f"{parameter}_{column}"
+
+
+@dataclass(frozen=True)
+class Predictor:
+    parameter: str
+    coding: Coding
+    offsets: tuple[Expression, ...]
+    first: int  # its first coefficient's place
+    dropped: tuple[str, ...] = ()  # coefficients of aliased columns
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(coefficient_name(self.parameter, column) for column in self.coding.names)
+
+    @property
+    def span(self) -> slice:
+        return slice(self.first, self.first + len(self.coding.names))
+
+    @property
+    def has_intercept(self) -> bool:
+        return self.coding.terms[:1] == (INTERCEPT,)
+
+
+@dataclass(frozen=True)
+class Effect:
+    parameter: str
+    coding: Coding  # of its one column
+
+    @property
+    def name(self) -> str:
+        return coefficient_name(self.parameter, self.coding.names[0])
+
+    @property
+    def is_intercept(self) -> bool:
+        return self.coding.terms == (INTERCEPT,)
+
+
+@dataclass(frozen=True)
+class Level:
+    """A grouping factor, with its random effects block by block."""
+
+    grouping: tuple[str, ...]
+    blocks: tuple[tuple[str, tuple[Effect, ...]], ...]  # each with its covariance structure
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.grouping)
+
+    @property
+    def effects(self) -> tuple[Effect, ...]:
+        return tuple(effect for _, effects in self.blocks for effect in effects)
+
+    def covariances(self, number: int) -> list[Covariance]:
+        found, first = [], 0
+        for structure, effects in self.blocks:
+            parameters = _covariance_parameters(self.name, [effect.name for effect in effects], structure)
+            found.append(Covariance(parameters, number, (), structure, first, len(effects)))
+            first += len(effects)
+        return found
+
+
+def learn_predictors(specification: Specification, rows: Rows) -> tuple[Predictor, ...]:
+    predictors, first = [], 0
+    for parameter, formula in specification.predictors.items():
+        predictor = Predictor(
+            parameter, Coding.learn(formula.terms, rows.table, rows.previous), formula.offsets, first
+        )
+        predictors.append(_without_aliases(predictor, rows, specification.fix))
+        first = predictors[-1].span.stop
+    _require_distinct([name for predictor in predictors for name in predictor.names], "coefficients")
+    return tuple(predictors)
+
+
+def learn_levels(specification: Specification, rows: Rows) -> tuple[Level, ...]:
+    """From the factor with the fewest groups to the one with the most."""
+    groupings: dict[frozenset[str], tuple[str, ...]] = {}
+    blocks: dict[frozenset[str], dict[object, tuple[str, tuple[Effect, ...]]]] = {}
+    for parameter, formula in specification.predictors.items():
+        for random in formula.random:
+            key = frozenset(random.grouping)
+            groupings.setdefault(key, random.grouping)
+            coding = Coding.learn(random.terms, rows.table, rows.previous)
+            effects = tuple(Effect(parameter, coding.keep([column])) for column in range(len(coding.names)))
+            default = "diagonal" if random.diagonal else "unstructured"
+            structure = specification.covariance.get(random.tag or "", default)
+            tag = random.tag or object()
+            structure, earlier = blocks.setdefault(key, {}).get(tag, (structure, ()))
+            blocks[key][tag] = structure, earlier + effects
+    levels = []
+    for key, grouping in groupings.items():
+        own = [
+            (kind if len(effects) > 1 else "diagonal", effects)
+            for kind, effects in blocks[key].values()
+            if effects
+        ]
+        level = Level(grouping, tuple(own))
+        _require_distinct([effect.name for effect in level.effects], f"random effects of {level.name}")
+        if len(level.effects) > MOST_EFFECTS:
+            raise ModelError(
+                f"Each group of {level.name} has {len(level.effects)} random effects, and the limit is "
+                f"{MOST_EFFECTS}. For a category with many levels, write (1|{level.name}:category)."
+            )
+        levels += [level] if own else []
+    return tuple(sorted(levels, key=lambda level: len(rows.table.labels(*level.grouping).levels)))
+
+
+def _without_aliases(predictor: Predictor, rows: Rows, fix: Mapping[str, float]) -> Predictor:
+    if predictor.coding.terms in ((), (INTERCEPT,)):
+        return predictor
+    names = predictor.names
+    estimated = [column for column, name in enumerate(names) if name not in fix]
+    matrix = predictor.coding.matrix(rows.table, rows.previous)[:, estimated]
+    redundant = [estimated[column] for column in aliased(matrix)]
+    if not redundant:
+        return predictor
+    dropped = tuple(names[column] for column in redundant)
+    warnings.warn(aliasing_note(dropped), stacklevel=2)
+    kept = np.setdiff1d(np.arange(len(names)), redundant).tolist()
+    return replace(predictor, coding=predictor.coding.keep(kept), dropped=dropped)
+
+
+def aliasing_note(dropped: tuple[str, ...]) -> str:
+    return f"Dropped {listing(dropped)}: aliased, as a combination of earlier columns or a column of zeros."
+
+
+def _covariance_parameters(group: str, names: list[str], structure: str) -> tuple[Parameter, ...]:
+    size, is_tied = len(names), structure in ("identity", "exchangeable")
+    parameters = [
+        Parameter(f"sd({group}:{name})", "sd", POSITIVE, same_as=0 if is_tied and place else None)
+        for place, name in enumerate(names)
+    ]
+    if structure in ("unstructured", "exchangeable"):
+        limits = Range(-1 / (size - 1), 1) if is_tied else CORRELATION
+        parameters += [
+            Parameter(
+                f"cor({group}:{names[i]},{names[j]})", "cor", limits, size if is_tied and place else None
+            )
+            for place, (i, j) in enumerate(correlations.pairs(size))
+        ]
+    return tuple(parameters)
+
+
+def _require_distinct(names: list[str], what: str) -> None:
+    repeated = [name for name, count in Counter(names).items() if count > 1]
+    if repeated:
+        raise ModelError(
+            f"Two {what} are named {repeated[0]!r}. Remove one, or rename a column or a parameter."
+        )

@@ -1,0 +1,125 @@
+"""Which rows a model uses, and in what order they follow each other."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from nlmebayes.data.column import Floats, Mask
+from nlmebayes.data.evaluate import evaluate
+from nlmebayes.data.labels import Integers
+from nlmebayes.data.table import Table
+from nlmebayes.errors import DataError
+from nlmebayes.language.expression import show
+from nlmebayes.language.tree import Expression, Term, names_in
+from nlmebayes.model.defines import reachable
+from nlmebayes.model.specification import MeanFunction, Specification
+
+
+@dataclass(frozen=True)
+class Rows:
+    table: Table  # under `order`, with the rows that have no response
+    observed: Mask
+    dropped: int = 0
+    series: Integers | None = None  # under `order`, each row's series...
+    rank: Integers | None = None  # ...its place when all are sorted by series and time...
+    previous: Integers | None = None  # ...and the row before it, or −1
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def numbers(self, expression: Expression, what: str, remedy: str, *, everywhere: bool = False) -> Floats:
+        """An expression in the data, which must be finite in the rows with a response."""
+        values = evaluate(expression, self.table, self.previous)
+        self.require(
+            np.isfinite(values), f"{what} {show(expression)} is not finite", remedy, everywhere=everywhere
+        )
+        return values
+
+    def require(self, holds: Mask, fault: str, remedy: str, *, everywhere: bool = False) -> None:
+        failing = ~holds if everywhere else ~holds & self.observed
+        if failing.any():
+            raise DataError(f"{fault} in {self.table.describe_rows(failing)}. {remedy}")
+
+
+def select_rows(specification: Specification, source: Table, *, with_response: bool) -> Rows:
+    """Without a response, as for a prediction, every row that can have a mean counts as observed."""
+    predictors = mean_columns(specification)
+    others = residual_columns(specification) + (response_columns(specification) if with_response else [])
+    observed = ~_missing(source, others)
+    order = specification.order
+    if order is None:
+        kept = observed & ~_missing(source, predictors)
+        _require_some(kept, source, predictors + others)
+        table = source if kept.all() else source.take(kept)
+        return Rows(table, np.ones(len(table), dtype=bool), len(source) - len(table))
+
+    for name in predictors:
+        if source.missing(name).any():
+            raise DataError(
+                f"Column {name!r} is missing in {source.describe_rows(source.missing(name))}. Under `order` "
+                "each row feeds the ones after it, so none is dropped. Fill these in (a dose of 0 in a row "
+                "without one), or remove the rows."
+            )
+    _require_some(observed, source, others)
+    series = source.labels(*order.grouping).codes if order.grouping else np.zeros(len(source), dtype=np.intp)
+    kept = (np.bincount(series, weights=observed) > 0)[series]
+    table, series, observed = (
+        (source, series, observed) if kept.all() else (source.take(kept), series[kept], observed[kept])
+    )
+    sequence = np.lexsort((table.numbers(order.time), series))
+    rank, previous = np.argsort(sequence), np.full(len(table), -1)
+    previous[sequence[1:]] = np.where(np.diff(series[sequence]) == 0, sequence[:-1], -1)
+    return Rows(table, observed, len(source) - len(table), series, rank, previous)
+
+
+def mean_columns(specification: Specification) -> list[str]:
+    """The columns without which a row has no mean."""
+    mean = specification.mean
+    roots = mean.arguments if isinstance(mean, MeanFunction) else names_in(mean)
+    names = reachable(roots, specification.defines)
+    for formula in specification.predictors.values():
+        names += _in_terms(formula.terms) + _in_expressions(formula.offsets)
+        for random in formula.random:
+            names += [*_in_terms(random.terms), *random.grouping]
+    if specification.order:
+        names += [specification.order.time, *specification.order.grouping]
+    return [name for name in dict.fromkeys(names) if name in specification.columns]
+
+
+def residual_columns(specification: Specification) -> list[str]:
+    """The columns that the response's distribution needs, besides its mean."""
+    names = _in_expressions(
+        [specification.response.trials, *(term.covariate for term in specification.variance)]
+    )
+    names += [name for term in specification.variance for name in term.strata]
+    if correlation := specification.correlation:
+        names += [*filter(None, [correlation.time]), *correlation.grouping, *correlation.strata]
+    return list(dict.fromkeys(names))
+
+
+def response_columns(specification: Specification) -> list[str]:
+    return _in_expressions([specification.response.expression, specification.response.censoring])
+
+
+def _in_terms(terms: Iterable[Term]) -> list[str]:
+    return _in_expressions(factor.expression for term in terms for factor in term)
+
+
+def _in_expressions(expressions: Iterable[Expression | None]) -> list[str]:
+    return [name for expression in expressions if expression is not None for name in names_in(expression)]
+
+
+def _missing(table: Table, names: Iterable[str]) -> Mask:
+    return reduce(np.logical_or, map(table.missing, names), np.zeros(len(table), dtype=bool))
+
+
+def _require_some(kept: Mask, source: Table, names: list[str]) -> None:
+    if not kept.any():
+        counts = {name: int(source.missing(name).sum()) for name in names}
+        gaps = ", ".join(f"{name!r} in {count}" for name, count in counts.items() if count)
+        raise DataError(
+            f"None of the {len(source)} rows has all that the model needs. Missing: {gaps}. "
+            "Fill those columns in, or leave them out of the model."
+        )

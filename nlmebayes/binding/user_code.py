@@ -1,0 +1,28 @@
+"""A user's own JAX function as part of a compiled program."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@dataclass(frozen=True)
+class UserCode:
+    """Compared by what it computes: the same function may read a variable that has since changed."""
+
+    function: Callable[..., Any] = field(compare=False, repr=False)
+    fingerprint: str
+
+    @classmethod
+    def traced(cls, function: Callable[..., Any], call: Callable[..., Any], *arguments: Any) -> "UserCode":
+        """`call(*arguments)` runs the function once, on arguments of the kind that it will get."""
+        with jax.enable_x64(True):
+            program = jax.make_jaxpr(lambda *given: call(*given))(*arguments)
+        digest = hashlib.sha256(str(program).encode())
+        for constant in program.consts:
+            is_key = jax.dtypes.issubdtype(constant.dtype, jax.dtypes.prng_key)
+            digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
+        return cls(function, digest.hexdigest())

@@ -1,0 +1,1 @@
+"""Running JAX functions on batches: compiled once, kept on disk, and spread over the cores."""

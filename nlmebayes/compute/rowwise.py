@@ -1,0 +1,78 @@
+"""What the density says about each row, given the parameters and the random effects."""
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from approximations.density import Density
+from approximations.layouts.base import Effects
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.compute.batched import Batched
+
+# mean: on the link scale. expected, sd: of the response. normalised: the residual. pointwise: the log density
+# given the other rows. sample: a new response.
+Quantity = Literal["mean", "expected", "sd", "normalised", "pointwise", "sample"]
+
+DRAWS_A_CALL = 32
+MOST_CELLS_A_CALL = 1 << 22
+
+
+def over_rows(
+    bound: BoundModel,
+    quantity: Quantity,
+    values: np.ndarray,
+    effects: Sequence[np.ndarray] | None = None,
+    rng: np.random.Generator | None = None,
+) -> np.ndarray:
+    """One number for each of `bound.rows`, or NaN where it has no response.
+
+    `effects` has each level's (effects, groups) array on the scale of b; None is zero. With a first axis of
+    draws on the values and the effects, the result has one too.
+    """
+    effects = effects if effects is not None else [np.zeros(shape) for shape in effect_shapes(bound)]
+    is_single = values.ndim == 1 and all(each.ndim == 2 for each in effects)
+    (count,) = np.broadcast_shapes((1,), values.shape[:-1], *(each.shape[:-2] for each in effects))
+    vectors = np.broadcast_to(bound.parameters.pack(values), (count, bound.parameters.size))
+    effects = [np.broadcast_to(each, (count, *each.shape[-2:])) for each in effects]
+    batches, program = bound.batches(), Batched(_evaluate, quantity=quantity)
+    width = 1 if count == 1 or batches[0].rows.size * DRAWS_A_CALL > MOST_CELLS_A_CALL else DRAWS_A_CALL
+    result = np.empty((count, len(bound.rows)))
+    for first in range(0, count, width):
+        draws = np.minimum(np.arange(first, first + width), count - 1)
+        own = [each[draws] for each in effects]
+        seeds = (rng or np.random.default_rng(0)).integers(2**63, size=(len(batches), width))
+        arguments = [
+            (b.density, vectors[draws], b.take(own), seed) for b, seed in zip(batches, seeds, strict=True)
+        ]
+        result[draws] = bound.by_row(batches, program(arguments, np.asarray))
+    return result[0] if is_single else result
+
+
+def effect_shapes(bound: BoundModel) -> list[tuple[int, int]]:
+    return list(zip(bound.parameters.packing.effects, bound.counts, strict=True))
+
+
+def _evaluate(
+    density: Density, vectors: Array, effects: Effects, seeds: Array, *, quantity: Quantity
+) -> Array:
+    def one(vector: Array, b: Effects, seed: Array) -> Any:
+        theta = density.unpack(vector)._replace(root=jnp.eye(density.layout.width))
+        observation, mean = density.observation, density.fitted(theta, b)
+        match quantity:
+            case "mean":
+                return mean
+            case "expected" | "sd":
+                return jnp.broadcast_to(
+                    observation.moments(theta.residual, mean)[quantity == "sd"], mean.shape
+                )
+            case "normalised":
+                return observation.normalised(theta.residual, mean)
+            case "pointwise":
+                return observation.log_pointwise(theta.residual, mean)
+        return observation.sample(theta.residual, mean, jax.random.key(seed, impl="threefry2x32"))
+
+    return jax.vmap(one)(vectors, effects, seeds)

@@ -1,0 +1,127 @@
+"""The fixed point of linearising the model and maximising the linear model's likelihood."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from approximations.layouts.base import Effects
+from approximations.methods.laplace import laplace
+from approximations.methods.lme import WorkingModel, working_model
+from approximations.solvers.ascent import Point, ascend
+from approximations.solvers.fixed_point import Step, find_fixed_point
+from approximations.solvers.marquardt import confounded
+from approximations.solvers.maximum import maximise
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.compute.batched import Batched
+from nlmebayes.estimation.chart import Chart
+from nlmebayes.estimation.climbing import MOST_CHARTS, View, is_final, undefined, with_information, with_modes
+from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.likelihood import Likelihood, Scorer
+from nlmebayes.estimation.verdict import confounding, judge
+
+# Squared distances in standard errors, from a point to the maximum of the model linearised there.
+TOLERANCE, AT_REST = 1e-9, 1e-6
+INNER_TOLERANCE = 1e-3  # as a share of the distance at the start of a step
+
+
+class Linearisation(NamedTuple):
+    likelihood: Likelihood
+    parts: list[WorkingModel]
+
+    @property
+    def modes(self) -> list[Effects]:
+        return [part.modes for part in self.parts]
+
+
+class _State(NamedTuple):
+    linearisation: Linearisation
+    view: View
+    point: Point
+    metric: np.ndarray
+
+
+class Alternation:
+    def __init__(self, bound: BoundModel, *, restricted: bool) -> None:
+        self.bound = bound
+        self._likelihood = Likelihood.of(bound, laplace, restricted=restricted)
+        self._densities = [batch.density for batch in self._likelihood.batches]
+        self._program = Batched(working_model)
+
+    def linearise(self, vector: np.ndarray, guesses: Sequence[Effects] | None = None) -> Linearisation:
+        guesses = guesses or [batch.zeros() for batch in self._likelihood.batches]
+        arguments = [
+            (density, vector, guess) for density, guess in zip(self._densities, guesses, strict=True)
+        ]
+        parts = self._program(arguments, lambda part: part._replace(found=np.asarray(part.found)))
+        return Linearisation(self._likelihood.on([part.density for part in parts]), parts)
+
+    def solve(self, start: np.ndarray) -> Estimate:
+        parameters, scorer, values = self.bound.parameters, Scorer(self._densities), start
+        for _ in range(MOST_CHARTS):
+            pooled = scorer(parameters.pack(values))
+            chart = Chart(self.bound, values, pooled)
+            first = self._advance(chart, chart.start, None)
+            if np.isnan(first.size):
+                return undefined(self._likelihood, values, first.state.point.state)
+            step = find_fixed_point(
+                lambda x, last, c=chart: self._advance(c, x, last), first, chart.basis, TOLERANCE
+            )  # type: ignore[misc]
+            linearisation, _, point, metric = step.state
+            vector = chart.vector(step.x)[0]
+            information = self._information(vector, linearisation)
+            chart.whiten(information, is_linear=self.bound.mean.is_linear)
+            view = View(linearisation.likelihood, chart, step.x)
+            known = len(chart.coefficients) - view.moving.start
+            maximum = maximise(view.surface, point, metric, known)
+            values = chart.values(view.whole(maximum.point))[0]
+            is_fixed = step.size < AT_REST and maximum.point.value < point.value + 100 * AT_REST
+            if is_fixed and is_final(maximum, first.state.point):
+                break
+        estimate = with_information(
+            judge(chart, view.whole(maximum.point), maximum, view.moving), chart, information
+        )
+        estimate = with_modes(
+            estimate, self._likelihood, vector, linearisation.modes, [p.found for p in linearisation.parts]
+        )
+        return self._check(
+            estimate, scorer(vector).information if not self.bound.mean.is_linear else None, is_fixed
+        )
+
+    def _advance(self, chart: Chart, x: np.ndarray, last: Step | None) -> Step:
+        linearisation = self.linearise(chart.vector(x)[0], last and last.state.linearisation.modes)
+        view = View(linearisation.likelihood, chart, x)
+        point = view.start()
+        metric = last.state.metric if last else view.surface.basis @ view.surface.basis.T
+        if not point.is_finite:
+            return Step(x, 0 * x, np.nan, _State(linearisation, view, point, metric))
+        size = point.gradient @ metric @ point.gradient
+        top, metric = ascend(view.surface, point, metric, min(INNER_TOLERANCE * size, 0.01) + TOLERANCE / 100)
+        change = view.whole(top) - x
+        # Under REML the coefficients are at their best already, so their change is not in the gradient.
+        profiled = np.linalg.solve(chart.basis, change)[: view.moving.start]
+        size = max(size, point.gradient @ (top.x - point.x)) + profiled @ profiled
+        return Step(x, change, size, _State(linearisation, view, point, metric))
+
+    def _information(self, vector: np.ndarray, linearisation: Linearisation) -> Any:
+        pairs = zip(self._densities, linearisation.parts, strict=True)
+        working = [replace(density, observation=part.density.observation) for density, part in pairs]
+        return Scorer(working)(vector, linearisation.modes).information
+
+    def _check(self, estimate: Estimate, information: np.ndarray | None, is_fixed: bool) -> Estimate:
+        """The modes lend the linearised model a rank that the model may not have, so that is checked without."""
+        free = self.bound.parameters.free_coefficients
+        tangled = []
+        if information is not None and np.isfinite(information).all():
+            tangled = np.array(free, dtype=int)[confounded(information[np.ix_(free, free)])].tolist()
+        if tangled:
+            failure = confounding(self.bound.parameters, tangled)
+        elif is_fixed:
+            return estimate
+        else:
+            failure = (
+                "Linearising and refitting did not settle at a fixed point. The model may be too nonlinear in its "
+                "random effects for this method: try laplace, or other starting values."
+            )
+        return replace(estimate, failures=(failure,), covariance=np.full_like(estimate.covariance, np.nan))

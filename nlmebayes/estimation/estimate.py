@@ -1,0 +1,43 @@
+"""What every method finds, as plain arrays in the order of the parameters."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """Each array starts with the axes (chain, draw)."""
+
+    values: np.ndarray
+    effects: tuple[np.ndarray, ...]  # for each level: (…, effects, groups), on the scale of b
+    statistics: Mapping[str, np.ndarray]  # of the sampler, under ArviZ's names
+    priors: Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    values: np.ndarray
+    covariance: np.ndarray  # zero for a parameter that is held or on a boundary, NaN where it is unknown
+    loglik: float | None
+    failures: tuple[str, ...] = ()  # why it did not converge
+    singularities: tuple[str, ...] = ()  # how it lies on a boundary
+    notes: tuple[str, ...] = ()
+    boundary: tuple[int, ...] = ()  # the parameters that are on one
+    effects: tuple[np.ndarray, ...] | None = None  # modes or posterior means of b, if the method has them
+    details: Mapping[str, Any] = field(default_factory=dict)  # the method's own numbers, fit for JSON
+    posterior: Posterior | None = None
+    seconds: float = 0.0
+
+    @property
+    def converged(self) -> bool:
+        return not self.failures
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        """A parameter on a boundary has none."""
+        errors = np.sqrt(np.maximum(np.diagonal(self.covariance), 0))
+        errors[list(self.boundary)] = np.nan
+        return errors

@@ -1,0 +1,118 @@
+"""One method on one bound model, from its starting values to the best of the optima that they lead to."""
+
+import itertools
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.errors import listing
+from nlmebayes.estimation.checks import require_estimable
+from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.methods.base import Method
+from nlmebayes.estimation.pooled import Pooled
+from nlmebayes.estimation.starts import Start, Starts
+
+SAME_FIT = 1e-3  # in log-likelihood
+RIVAL = 2.0
+
+
+def estimate(
+    bound: BoundModel, method: Method, start: Mapping[int, float], seed: int | None = None
+) -> Estimate:
+    began = time.perf_counter()
+    method.require_suitable(bound)
+    require_estimable(bound)
+    with np.errstate(all="ignore"):  # a search tries wild points, and checks for itself what comes of them
+        pilot = method.pilot(bound)
+        result = _best_of_starts(bound, pilot or method, start)
+        if pilot is not None:
+            result = method.refine(bound, result, seed)
+    notes = (*bound.structure.notes, *result.notes)
+    loglik = result.loglik if method.has_likelihood else None
+    return replace(result, loglik=loglik, notes=notes, seconds=time.perf_counter() - began)
+
+
+def _best_of_starts(bound: BoundModel, method: Method, given: Mapping[int, float]) -> Estimate:
+    starts = Starts(bound, method.batches(bound), given)
+    fits: list[tuple[Estimate, Start]] = []
+    for round_of_starts in starts:
+        fits += [(method.fit(bound, start.values), start) for start in round_of_starts]
+        if starts.separation or any(fit.converged for fit, _ in fits):
+            break
+    best, start = fits[0]
+    for fit, other in fits[1:]:
+        if _merit(fit) > _merit(best) + SAME_FIT:
+            best, start = fit, other
+    if starts.separation:
+        return replace(best, failures=(starts.separation,), covariance=np.full_like(best.covariance, np.nan))
+    notes = []
+    if (
+        not start.is_users
+        and any(place in bound.parameters.free_coefficients for place in given)
+        and (fits[0][1].is_users or _names_every_parameter(bound, given))
+    ):
+        notes.append("The starting values were poor, so the fit started from a search of its own instead.")
+    if best.converged:
+        notes += _rivals(bound, best, [fit for fit, _ in fits]) or _twins(bound, method, best)
+    return replace(best, notes=(*notes, *best.notes))
+
+
+def _names_every_parameter(bound: BoundModel, given: Mapping[int, float]) -> bool:
+    return all(predictor.first in given for predictor in bound.structure.predictors)
+
+
+def _merit(fit: Estimate) -> float:
+    """A fit that converged is preferred, unless another that did not is clearly higher."""
+    loglik = fit.loglik if fit.loglik is not None and np.isfinite(fit.loglik) else -np.inf
+    return loglik + RIVAL * fit.converged
+
+
+def _rivals(bound: BoundModel, best: Estimate, fits: list[Estimate]) -> list[str]:
+    free = bound.parameters.free_coefficients
+    for fit in fits:
+        differs = np.abs(fit.values - best.values)[free] > best.std_errors[free]
+        if fit.converged and _merit(fit) > _merit(best) - RIVAL and differs.any():
+            other = [
+                f"{bound.parameters.names[place]} = {fit.values[place]:.4g}"
+                for place in np.array(free)[differs]
+            ]
+            return [
+                _another_optimum(f"about equally well (log-likelihood {fit.loglik:.3f}), at {listing(other)}")
+            ]
+    return []
+
+
+def _twins(bound: BoundModel, method: Method, best: Estimate) -> list[str]:
+    """Two parameters that enter the model alike, and can trade places without changing the mean."""
+    if bound.mean.is_linear:
+        return []
+    forms = {
+        linear.intercept: [part.level for part in linear.random]
+        for linear in bound.mean.recipe.predictors
+        if linear.columns is None and linear.intercept in bound.parameters.free
+    }
+    pairs = [list(pair) for pair in itertools.combinations(forms, 2) if forms[pair[0]] == forms[pair[1]]]
+    pairs = [pair for pair in pairs if np.ptp(best.values[pair]) > best.std_errors[pair].max()]
+    if not pairs:
+        return []
+    pooled = Pooled(bound, method.batches(bound)[:1])
+    points = np.tile(best.values, (len(pairs) + 1, 1))
+    for point, pair in zip(points[1:], pairs, strict=True):
+        point[pair] = point[pair[::-1]]
+    original, *swapped = pooled.score(points[:, pooled.free]).loglik
+    names = [[bound.parameters.names[place] for place in pair] for pair in pairs]
+    return [
+        _another_optimum(f"equally well, with {first} and {second} exchanged")
+        for (first, second), loglik in zip(names, swapped, strict=True)
+        if abs(loglik - original) < 1e-9 * abs(original)
+    ]
+
+
+def _another_optimum(how: str) -> str:
+    return (
+        f"Another optimum fits {how}. The data cannot choose between the two, as in flip-flop kinetics: "
+        "choose with `start`."
+    )

@@ -1,0 +1,102 @@
+"""What every method offers."""
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from nlmebayes.binding.batches import Batch
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.estimation.climbing import maximum_likelihood
+from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.likelihood import Likelihood, Total
+
+HESSIANS = ("gauss-newton", "exact")
+
+
+@dataclass(frozen=True)
+class Method(ABC):
+    """A subclass's fields are its options."""
+
+    name: ClassVar[str]
+    has_likelihood: ClassVar[bool] = True
+
+    @property
+    @abstractmethod
+    def title(self) -> str:
+        """What a summary calls it."""
+
+    @property
+    def is_restricted(self) -> bool:
+        return getattr(self, "reml", False)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """Those that differ from their defaults."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) != f.default}
+
+    @property
+    def label(self) -> str:
+        """The text that names it, such as "agq(nodes=9)"."""
+        options = ", ".join(f"{name}={value!r}" for name, value in self.options.items())
+        return f"{self.name}({options})" if options else self.name
+
+    def require_suitable(self, bound: BoundModel) -> None:  # noqa: B027
+        """Refuses a model that the method cannot handle, and names a method that can."""
+
+    def batches(self, bound: BoundModel) -> Sequence[Batch]:
+        return bound.batches("whole" if self.is_restricted else "chunks")
+
+    def pilot(self, bound: BoundModel) -> "Method | None":
+        """A cheaper method whose fit this one starts from."""
+        return None
+
+    def likelihood(self, bound: BoundModel, values: np.ndarray) -> Likelihood:
+        """The function that is maximised, with any choice that it makes for itself made at these values."""
+        raise ModelError(f"{self.name} has no log-likelihood. Use laplace, agq or importance for one.")
+
+    def evaluate(self, bound: BoundModel, values: np.ndarray) -> tuple[Likelihood, Total]:
+        likelihood = self.likelihood(bound, values)
+        return likelihood, likelihood.at(values)
+
+    def fit(self, bound: BoundModel, start: np.ndarray) -> Estimate:
+        return maximum_likelihood(self.likelihood(bound, start), start)
+
+    def refine(self, bound: BoundModel, pilot: Estimate, seed: int | None) -> Estimate:
+        estimate = self.fit(bound, pilot.values)
+        # What the pilot found wrong with the model itself, such as separation, does not go away.
+        inherited = [failure for failure in pilot.failures if failure.startswith("Complete separation")]
+        return replace(
+            estimate, failures=tuple(inherited) or estimate.failures, notes=(*pilot.notes, *estimate.notes)
+        )
+
+    def settled(self, estimate: Estimate) -> "Method":
+        """The method with what it chose for itself in this fit made explicit, as refits need."""
+        return self
+
+    def _require_choice(self, option: str, choices: Sequence[Any]) -> None:
+        value = getattr(self, option)
+        if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
+            raise ModelError(
+                f"{self.name} has {option}={value!r}.{suggestion(value, choices)} Use one of: {listing(map(repr, choices))}."
+            )
+        object.__setattr__(self, option, choices[list(choices).index(value)])
+
+    def _require_count(self, option: str, least: int, most: int, *, optional: bool = False) -> None:
+        value = getattr(self, option)
+        if value is None and optional:
+            return
+        if (
+            isinstance(value, bool)
+            or not isinstance(value, numbers.Real)
+            or value % 1
+            or not least <= value <= most
+        ):  # type: ignore[operator]
+            raise ModelError(
+                f"{self.name} has {option}={value!r}. Give a whole number from {least} to {most:,}."
+            )
+        object.__setattr__(self, option, int(value))  # type: ignore[call-overload]

@@ -1,0 +1,137 @@
+"""`importance`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+import pandas as pd
+
+from approximations.methods.importance import BLOCK, REPLICATES, Draws, importance, log_weights
+from nlmebayes.arviz_compat import pareto_k
+from nlmebayes.binding.batches import Batch
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.compute.programs import compiled
+from nlmebayes.compute.threads import in_parallel
+from nlmebayes.errors import listing
+from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.likelihood import Likelihood
+from nlmebayes.estimation.methods.base import Method
+from nlmebayes.estimation.methods.laplace import Laplace
+
+MOST_DRAWS = 1 << 20
+MOST_TAIL_DRAWS = 4096  # that Pareto's k is estimated from
+TAIL = 0.06  # the cubic term in the draws of a cluster with one effect; it must be smaller with many
+UNRELIABLE_K = 0.7
+# Weights that never exceed this multiple of their mean have no tail to speak of, whatever its shape.
+HARMLESS_WEIGHT = 10.0
+
+
+class Accuracy(NamedTuple):
+    error: float  # the Monte Carlo standard error of the log-likelihood
+    errors: np.ndarray  # and of each cluster's
+    pareto_k: np.ndarray
+    is_reliable: np.ndarray
+
+
+@dataclass(frozen=True)
+class Importance(Method):
+    draws: int = 1024
+    seed: int = 0
+
+    name = "importance"
+
+    def __post_init__(self) -> None:
+        self._require_count("draws", 1, MOST_DRAWS)
+
+    @property
+    def title(self) -> str:
+        return "adaptive importance sampling"
+
+    @property
+    def count(self) -> int:
+        """Sobol points come in powers of two."""
+        return max(1 << (self.draws - 1).bit_length(), BLOCK)
+
+    def pilot(self, bound: BoundModel) -> Method:
+        return Laplace()
+
+    def likelihood(self, bound: BoundModel, values: np.ndarray) -> Likelihood:
+        if not bound.groups:
+            return Laplace().likelihood(bound, values)  # there is nothing to integrate
+        return Likelihood.of(bound, importance, extras=self._draws(bound))
+
+    def refine(self, bound: BoundModel, pilot: Estimate, seed: int | None) -> Estimate:
+        estimate = super().refine(bound, pilot, seed)
+        accuracy = self.accuracy(bound, estimate.values)
+        details = {"draws": self.count, "error": accuracy.error, "pareto_k": accuracy.pareto_k.tolist()}
+        failures = estimate.failures
+        if not accuracy.is_reliable.all():
+            failures += (
+                f"The importance weights of group {listing(bound.clusters[~accuracy.is_reliable])} have a heavy tail "
+                f"(Pareto k up to {accuracy.pareto_k.max():.2f}), so neither the estimate nor its Monte Carlo error "
+                "can be trusted. Use more draws, agq or nuts.",
+            )
+        return replace(estimate, details=details, failures=failures)
+
+    def accuracy(self, bound: BoundModel, values: np.ndarray) -> Accuracy:
+        if not bound.groups:
+            nothing = np.zeros(len(bound.clusters))
+            return Accuracy(0.0, nothing, nothing, nothing == 0)
+        likelihood, vector = self.likelihood(bound, values), bound.parameters.pack(values)
+        total = likelihood(vector)
+
+        def examine(place: int) -> np.ndarray:
+            arguments = (likelihood.densities[place], vector, total.modes[place], *likelihood.extras[place])
+            program = compiled(log_weights, *arguments, np.uint32(0))
+            sums, kept = [], []
+            for first in range(0, self.count, BLOCK):
+                logs = np.nan_to_num(np.asarray(program(*arguments, np.uint32(first))), nan=-1e300)
+                sums.append(np.logaddexp.reduce(logs.reshape(REPLICATES, -1, logs.shape[1]), axis=1))
+                kept += [logs] if first < MOST_TAIL_DRAWS else []
+            replicates = np.logaddexp.reduce(np.reshape(sums, (REPLICATES, -1, logs.shape[1])), axis=1)
+            ratios = np.exp(replicates - np.logaddexp.reduce(replicates)) * REPLICATES
+            logs = np.concatenate(kept)[:, : len(likelihood.batches[place].clusters)]
+            largest = np.exp(logs.max(0) - np.logaddexp.reduce(logs)) * len(logs)
+            return np.stack(
+                [ratios.std(0, ddof=1)[: len(largest)] / np.sqrt(REPLICATES), pareto_k(logs), largest]
+            )
+
+        errors, k, largest = bound.by_cluster(
+            likelihood.batches, in_parallel(examine, range(len(likelihood.batches)))
+        )
+        return Accuracy(
+            float(np.linalg.norm(errors)), errors, k, (k <= UNRELIABLE_K) | (largest < HARMLESS_WEIGHT)
+        )
+
+    def _draws(self, bound: BoundModel) -> Callable[[Batch], tuple[Draws]]:
+        bits = (self.count // REPLICATES).bit_length() - 1
+        sizes = bound.parameters.packing.effects
+        with jax.enable_x64(True):
+            points = jax.device_put(Draws.sobol(max(sizes), bits))
+        rng = np.random.default_rng(self.seed)
+        seeds = [
+            rng.integers(2**32, size=count, dtype=np.uint32)[rank]
+            for count, rank in zip(bound.counts, _ranks(bound), strict=True)
+        ]
+        dimension = np.dot(sizes, bound.counts) / len(bound.clusters)
+        is_exact = bound.mean.is_linear and bound.observation.is_normal and not bound.observation.follows_mean
+        tails = [np.full(count, 0 if is_exact else TAIL / np.sqrt(dimension)) for count in bound.counts]
+        return lambda batch: (Draws(points, np.uint32(bits), batch.take(seeds), batch.take(tails)),)
+
+
+def _ranks(bound: BoundModel) -> list[np.ndarray]:
+    """An order of the groups by what they hold, so that their draws depend neither on labels nor on row order."""
+    columns = [
+        np.nan_to_num(bound.outcome.y),
+        *(row for each in bound.mean.inputs.values() for row in np.atleast_2d(each)),
+    ]
+    rows = pd.util.hash_pandas_object(pd.DataFrame(np.transpose(columns)), index=False).to_numpy()
+    ranks = []
+    for labels in bound.groups:
+        sums = np.zeros(len(labels.levels), dtype=np.uint64)
+        np.add.at(sums, labels.codes, rows)
+        ranks.append(np.argsort(np.argsort(sums, kind="stable")))
+        rows = rows ^ sums[labels.codes]
+    return ranks

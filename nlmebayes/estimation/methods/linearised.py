@@ -1,0 +1,105 @@
+"""`lme`, `pql` and `fo`: the methods that replace the mean by a straight line."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from approximations.methods.fo import fo
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.errors import ModelError
+from nlmebayes.estimation.alternation import Alternation
+from nlmebayes.estimation.climbing import maximum_likelihood
+from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.likelihood import Likelihood
+from nlmebayes.estimation.methods.base import Method
+from nlmebayes.estimation.methods.laplace import Laplace
+
+
+@dataclass(frozen=True)
+class Lme(Method):
+    reml: bool = False
+
+    name = "lme"
+
+    def __post_init__(self) -> None:
+        self._require_choice("reml", (True, False))
+
+    @property
+    def title(self) -> str:
+        return "Lindstrom-Bates linearisation"
+
+    def require_suitable(self, bound: BoundModel) -> None:
+        _require_normal(self.name, bound)
+
+    def likelihood(self, bound: BoundModel, values: np.ndarray) -> Likelihood:
+        """That of the model linearised at these values."""
+        if not self.has_likelihood:
+            return super().likelihood(bound, values)
+        if is_linear_mixed_model(bound):
+            return Laplace(reml=self.reml).likelihood(bound, values)
+        return Alternation(bound, restricted=self.reml).linearise(bound.parameters.pack(values)).likelihood
+
+    def fit(self, bound: BoundModel, start: np.ndarray) -> Estimate:
+        if is_linear_mixed_model(bound):
+            return maximum_likelihood(
+                Laplace(reml=self.reml).likelihood(bound, start), start, linearised_errors=True
+            )
+        alternation = Alternation(bound, restricted=self.reml)
+        estimate = alternation.solve(start)
+        if estimate.converged:
+            return estimate
+        # The alternation has no objective to guide it from afar. Laplace's has, and peaks close by.
+        second = alternation.solve(Laplace().fit(bound, start).values)
+        return second if second.converged else estimate
+
+
+@dataclass(frozen=True)
+class Pql(Lme):
+    name = "pql"
+    has_likelihood = False
+
+    @property
+    def title(self) -> str:
+        return "penalised quasi-likelihood"
+
+    def require_suitable(self, bound: BoundModel) -> None:
+        if not bound.observation.has_working_model:
+            raise ModelError(f"pql has no working response for {_response(bound)}. Use laplace, agq or nuts.")
+
+
+@dataclass(frozen=True)
+class Fo(Method):
+    name = "fo"
+
+    @property
+    def title(self) -> str:
+        return "first-order linearisation at zero"
+
+    def require_suitable(self, bound: BoundModel) -> None:
+        _require_normal(self.name, bound)
+
+    def likelihood(self, bound: BoundModel, values: np.ndarray) -> Likelihood:
+        return Likelihood.of(bound, fo)
+
+    def fit(self, bound: BoundModel, start: np.ndarray) -> Estimate:
+        return replace(
+            super().fit(bound, start), effects=None
+        )  # the linear model's modes are not the model's
+
+
+def is_linear_mixed_model(bound: BoundModel) -> bool:
+    """Such a model is its own linearisation."""
+    return bound.mean.is_linear and bound.observation.is_normal and not bound.observation.follows_mean
+
+
+def _require_normal(name: str, bound: BoundModel) -> None:
+    if not bound.observation.is_normal:
+        others = "pql, laplace" if bound.observation.has_working_model else "laplace"
+        raise ModelError(
+            f"{name} needs a plain normal response, not {_response(bound)}. Use {others}, agq or nuts."
+        )
+
+
+def _response(bound: BoundModel) -> str:
+    is_censored = bound.specification.response.censoring is not None
+    return "a censored one" if is_censored else f"the {bound.specification.family} family"

@@ -1,0 +1,80 @@
+"""The model without its random effects and with a constant variance, whose fit gives starting values."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from approximations.solvers.marquardt import Descent, Scores, climb
+from nlmebayes.binding.batches import Batch
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.binding.response import CONTINUOUS
+from nlmebayes.estimation.likelihood import Scorer
+
+ROUGH, PRECISE = 1e-4, 1e-10  # the first for each row; the second tells a maximum from an endless rise
+MOST_STEPS = 60
+
+
+class Pooled:
+    """Points are arrays of the free coefficients, with several starts on the first axis."""
+
+    def __init__(self, bound: BoundModel, batches: Sequence[Batch]) -> None:
+        self.bound, self.free = bound, bound.parameters.free_coefficients
+        self.is_continuous = bound.specification.family in CONTINUOUS
+        self.scorer = Scorer([batch.density for batch in batches])
+        y = bound.outcome.y[bound.rows.observed]
+        self.spread = float(y.std() or np.abs(y).max() or 1)
+        self.plain = self._plain_values()
+        self._vector = bound.parameters.pack(self.plain)
+
+    def vectors(self, points: np.ndarray) -> np.ndarray:
+        vectors = np.tile(self._vector, (len(points), 1))
+        vectors[:, self.free] = points
+        return vectors
+
+    def restrict(self, scoring: Any, rows: int) -> Scores:
+        """A stack of scorings, for the free coefficients alone."""
+        dispersion = (
+            np.maximum(scoring.squares / rows, 1e-24) if self.is_continuous else np.ones(len(scoring.loglik))
+        )
+        return Scores(
+            scoring.loglik,
+            dispersion,
+            scoring.score[:, self.free],
+            scoring.information[:, self.free][..., self.free],
+        )
+
+    def score(self, points: np.ndarray) -> Scores:
+        scorings = [self.scorer(vector) for vector in self.vectors(points)]
+        return self.restrict(
+            type(scorings[0])(*map(np.array, zip(*scorings, strict=True))), self.bound.observations
+        )
+
+    def fit(
+        self, points: np.ndarray, scores: Scores, score: Callable[[np.ndarray], Scores] | None = None
+    ) -> Descent:
+        damping = 0.0 if self.bound.mean.is_linear else 1e-3
+        return climb(score or self.score, points, scores, damping, self.tolerance, MOST_STEPS)
+
+    @property
+    def tolerance(self) -> float:
+        return ROUGH * self.bound.observations if self.is_continuous else PRECISE
+
+    def _plain_values(self) -> np.ndarray:
+        """Values at which the residuals are independent, with about the response's own spread."""
+        parameters = self.bound.parameters
+        values = np.zeros(len(parameters.items))
+        for place, parameter in enumerate(parameters.items):
+            if parameter.kind == "coefficient":
+                values[place] = parameters.held.get(place, 0)
+            elif parameter.kind == "sigma":
+                values[place] = self.spread
+            elif parameter.kind == "family":
+                values[place] = 1 if parameter.name == "shape" else 1e3
+        for factor in self.bound.structure.variance:
+            for stratum in range(len(factor.strata.levels)):
+                roles = {"const": 1e-9 if factor.term.kind == "const_power" else 1, "ratio": 1}
+                for role, value in roles.items():
+                    if (place := parameters.places.get(factor.name(role, stratum))) is not None:  # type: ignore[assignment]
+                        values[place] = value
+        return values

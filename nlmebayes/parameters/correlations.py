@@ -1,0 +1,98 @@
+"""Correlation matrices from partial correlations, each of which is free to lie between −1 and 1
+(Lewandowski, Kurowicka and Joe 2009). A matrix is a list of rows, and only its lower triangle is kept."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+Pair = tuple[int, int]  # (column, row), with the column first
+Triangle = list[list[Any]]
+
+# A squared pivot below this is rounding error in a singular matrix.
+ZERO_PIVOT = 1e-14
+
+
+def pairs(size: int) -> list[Pair]:
+    return list(itertools.combinations(range(size), 2))
+
+
+def root_from_partials(
+    size: int, partials: Mapping[Pair, tuple[Any, Any]], held: Mapping[Pair, float], xp: Any
+) -> Triangle:
+    """The Cholesky factor. Each free entry has its partial correlation r and √(1 − r²); the others are held
+    at given correlations. The result is undefined if no matrix has those."""
+    root: Triangle = []
+    for row in range(size):
+        entries: list[Any] = []
+        remaining: Any = 1.0
+        for column in range(row):
+            if (column, row) in held:
+                excess = held[column, row] - _dot(entries, root[column])
+                entries.append(excess / root[column][column])
+                remaining = xp.sqrt(remaining**2 - entries[-1] ** 2)
+            else:
+                partial, complement = partials[column, row]
+                entries.append(remaining * partial)
+                remaining = remaining * complement
+        root.append([*entries, remaining])
+    return root
+
+
+def root_from_correlations(size: int, correlations: Mapping[Pair, Any], xp: Any) -> Triangle:
+    """The Cholesky factor, of a singular matrix too."""
+    root: Triangle = []
+    for row in range(size):
+        entries: list[Any] = []
+        for column in range(row):
+            pivot, excess = root[column][column], correlations[column, row] - _dot(entries, root[column])
+            entries.append(
+                xp.where(pivot == 0, 0, excess / xp.where(pivot == 0, 1, pivot)) if column else excess
+            )
+        square = 1 - _dot(entries, entries)
+        is_zero = xp.real(square) < ZERO_PIVOT
+        root.append([*entries, xp.where(is_zero, 0, xp.sqrt(xp.where(is_zero, 1, square))) if row else 1.0])
+    return root
+
+
+def correlations_of(root: Triangle) -> dict[Pair, Any]:
+    return {(column, row): _dot(root[row], root[column]) for column, row in pairs(len(root))}
+
+
+def partials_of(size: int, correlations: Mapping[Pair, float]) -> dict[Pair, float]:
+    root = root_from_correlations(size, correlations, np)
+    remaining = {(column, row): 1 - _dot(root[row][:column], root[row]) for column, row in pairs(size)}
+    return {
+        (column, row): float(np.clip(root[row][column] / np.sqrt(max(square, ZERO_PIVOT)), -1, 1))
+        for (column, row), square in remaining.items()
+    }
+
+
+def is_possible(size: int, correlations: Mapping[Pair, float]) -> bool:
+    matrix = np.eye(size)
+    for (column, row), value in correlations.items():
+        matrix[row, column] = value
+    return bool(np.linalg.eigvalsh(matrix)[0] > -1e-8)
+
+
+def coefficients_from_partials(partials: Sequence[Any]) -> list[Any]:
+    """Those of a stationary autoregression, by the Durbin-Levinson recursion."""
+    coefficients: list[Any] = []
+    for partial in partials:
+        coefficients = [a - partial * b for a, b in zip(coefficients, coefficients[::-1], strict=True)]
+        coefficients.append(partial)
+    return coefficients
+
+
+def partials_from_coefficients(coefficients: Sequence[float]) -> list[float]:
+    partials: list[float] = []
+    rest = np.array(coefficients, dtype=float)
+    while len(rest):
+        partials.insert(0, rest[-1])
+        rest = (rest[:-1] + rest[-1] * rest[-2::-1]) / (1 - rest[-1] ** 2) if len(rest) > 1 else rest[:0]
+    return partials
+
+
+def _dot(left: Sequence[Any], right: Sequence[Any]) -> Any:
+    return sum(a * b for a, b in zip(left, right, strict=False))

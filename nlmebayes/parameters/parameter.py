@@ -1,0 +1,65 @@
+"""One parameter, and the scale on which it has no bounds."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+Kind = Literal["coefficient", "sd", "cor", "sigma", "variance", "correlation", "family"]
+
+
+@dataclass(frozen=True)
+class Range:
+    low: float = -math.inf
+    high: float = math.inf
+
+    def constrain(self, free: Any) -> Any:
+        """The inverse of `unconstrain`."""
+        if self.low == -math.inf:
+            return free
+        if self.high == math.inf:
+            return self.low + np.exp(free)
+        return self.low + (self.high - self.low) / (1 + np.exp(-free))
+
+    def unconstrain(self, value: Any) -> Any:
+        """The value itself, its log, or its logit within the range: twice Fisher's z for a correlation."""
+        if self.low == -math.inf:
+            return value
+        with np.errstate(divide="ignore", invalid="ignore"):
+            above = np.log(value - self.low)
+            return above if self.high == math.inf else above - np.log(self.high - value)
+
+    def slope(self, value: Any) -> Any:
+        """The derivative of `constrain` where it gives this value."""
+        if self.low == -math.inf:
+            return np.ones_like(value)
+        if self.high == math.inf:
+            return value - self.low
+        return (value - self.low) * (self.high - value) / (self.high - self.low)
+
+    def __str__(self) -> str:
+        if self.low == -math.inf:
+            return "a finite number"
+        return f"above {self.low:g}" if self.high == math.inf else f"between {self.low:g} and {self.high:g}"
+
+
+REAL = Range()
+POSITIVE = Range(0)
+CORRELATION = Range(-1, 1)
+
+
+@dataclass(frozen=True)
+class Parameter:
+    name: str
+    kind: Kind
+    range: Range = REAL
+    same_as: int | None = None  # the earlier parameter that a covariance structure ties this one to
+
+    def allows(self, value: float) -> bool:
+        """Standard deviations and correlations of random effects may lie on their bounds."""
+        low, high = self.range.low, self.range.high
+        is_closed = self.kind in ("sd", "cor") or (
+            value == low == 0 and self.kind in ("variance", "correlation")
+        )
+        return math.isfinite(value) and (low <= value <= high if is_closed else low < value < high)

@@ -1,0 +1,158 @@
+"""All of a model's parameters, in the order of every table."""
+
+import math
+import numbers
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from approximations.theta import Packing
+from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.parameters.blocks import Block, Entries, Held
+from nlmebayes.parameters.parameter import Parameter
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The coefficients, and then each block's parameters. `values` are arrays in that order."""
+
+    coefficients: tuple[str, ...]
+    blocks: tuple[Block, ...]
+    packing: Packing
+    ones: tuple[tuple[str, tuple[int, ...]], ...] = ()  # entries of residual arrays that are always 1
+    held: Mapping[int, float] = field(default_factory=dict)
+
+    @cached_property
+    def items(self) -> tuple[Parameter, ...]:
+        items = [Parameter(name, "coefficient") for name in self.coefficients]
+        for block in self.blocks:
+            first = len(items)
+            items += [
+                p if p.same_as is None else replace(p, same_as=first + p.same_as) for p in block.parameters
+            ]
+        return tuple(items)
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(parameter.name for parameter in self.items)
+
+    @cached_property
+    def places(self) -> dict[str, int]:
+        return {name: place for place, name in enumerate(self.names)}
+
+    @cached_property
+    def free(self) -> list[int]:
+        """The places of the parameters that are estimated: neither held nor tied to another."""
+        return [
+            i for i, parameter in enumerate(self.items) if parameter.same_as is None and i not in self.held
+        ]
+
+    @cached_property
+    def free_coefficients(self) -> list[int]:
+        return [place for place in self.free if place < len(self.coefficients)]
+
+    @property
+    def size(self) -> int:
+        """Of the density's vector."""
+        return len(self.coefficients) + len(self._positions[1])
+
+    def of_kind(self, *kinds: str) -> list[int]:
+        return [place for place, parameter in enumerate(self.items) if parameter.kind in kinds]
+
+    def spans(self) -> Iterator[tuple[Block, slice, Held]]:
+        """Each block, where its values lie, and which of them are held."""
+        first = len(self.coefficients)
+        for block in self.blocks:
+            last = first + len(block.parameters)
+            yield block, slice(first, last), {i - first: v for i, v in self.held.items() if first <= i < last}
+            first = last
+
+    def tied(self, place: int) -> list[int]:
+        """The parameter, with all that a covariance structure makes equal to it."""
+        leader = self.items[place].same_as
+        leader = place if leader is None else leader
+        return [leader, *(i for i, parameter in enumerate(self.items) if parameter.same_as == leader)]
+
+    def place_of(self, name: object, argument: str) -> int:
+        if name not in self.places:
+            raise ModelError(
+                f"`{argument}` names {name!r}, which is not a parameter of this model."
+                f"{suggestion(name, self.names)} The parameters are: {listing(self.names, most=40)}."
+            )
+        return self.places[str(name)]
+
+    def read(self, given: Mapping[str, Any], argument: str) -> dict[int, float]:
+        """A user's values by place, checked."""
+        found: dict[int, float] = {}
+        for name, value in given.items():
+            place = self.place_of(name, argument)
+            parameter = self.items[place]
+            number = float(value) if _is_number(value) else math.nan
+            if not parameter.allows(number):
+                raise ModelError(f"`{argument}` gives {name} as {value!r}, but it must be {parameter.range}.")
+            for twin in self.tied(place):
+                if not math.isclose(found.setdefault(twin, number), number):
+                    raise ModelError(
+                        f"`{argument}` gives {name} and {self.names[twin]} different values, but the covariance "
+                        "structure makes them equal. Give one of them."
+                    )
+        return found
+
+    def complete(self, given: Mapping[str, Any], argument: str) -> np.ndarray:
+        """The values of all the parameters. Those that are held may be left out."""
+        found = {**self.held, **self.read(given, argument)}
+        missing = [self.names[place] for place in self.free if place not in found]
+        if missing:
+            raise ModelError(
+                f"`{argument}` lacks a value for {listing(missing, most=40)}. Give every parameter."
+            )
+        values = np.array([found[place] for place in range(len(self.items))])
+        for block, span, _ in self.spans():
+            if not block.is_possible(values[span].tolist()):
+                raise ModelError(
+                    f"`{argument}` gives values of {listing(self.names[span])} that cannot hold together: "
+                    "they make no valid covariance. Choose weaker correlations."
+                )
+        return values
+
+    def holding(self, held: Mapping[int, float]) -> "Parameters":
+        """These parameters, with some more of them held."""
+        more = {twin: value for place, value in held.items() for twin in self.tied(place)}
+        return replace(self, held={**self.held, **more})
+
+    def pack(self, values: Any, xp: Any = np) -> Any:
+        """The density's vector, for values on the last axis."""
+        entries = [
+            (block, block.entries([values[..., i] for i in range(span.start, span.stop)], xp))
+            for block, span, _ in self.spans()
+        ]
+        tail = [xp.broadcast_to(entry, values.shape[:-1])[..., None] for entry in self.arrange(entries)]
+        return xp.concatenate([values[..., : len(self.coefficients)], *tail], axis=-1)
+
+    def arrange(self, entries: Sequence[tuple[Block, Entries]]) -> list[Any]:
+        """What follows the coefficients in the density's vector, number by number."""
+        positions, constants = self._positions
+        arranged = list(constants)
+        for block, found in entries:
+            for index, entry in found.items():
+                arranged[positions[block.array][index]] = entry
+        return arranged
+
+    @cached_property
+    def _positions(self) -> tuple[dict[Any, np.ndarray], list[float]]:
+        packing = replace(self.packing, coefficients=0)
+        size = sum(q * q for q in packing.effects) + sum(math.prod(shape) for _, shape in packing.residual)
+        _, roots, residual = packing.split(np.arange(size))
+        positions, constants = {**dict(enumerate(roots)), **residual}, [0.0] * size
+        for key, index in self.ones:
+            constants[positions[key][index]] = 1.0
+        return positions, constants
+
+
+def _is_number(value: object) -> bool:
+    if getattr(value, "shape", None) == ():
+        return np.asarray(value).dtype.kind in "iuf"
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
