@@ -1,1 +1,68 @@
 """Nonlinear mixed-effects models by likelihood approximations and MCMC, side by side."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from nlmebayes.version import __version__
+
+if TYPE_CHECKING:
+    from nlmebayes import datasets
+    from nlmebayes.comparison.compare import compare
+    from nlmebayes.comparison.comparison import Comparison
+    from nlmebayes.errors import DataError, ModelError
+    from nlmebayes.loading import load
+    from nlmebayes.model.model import Model
+    from nlmebayes.results.anova import anova
+    from nlmebayes.results.fit import Fit
+    from nlmebayes.results.functions import fit, loglik, numpyro_model, problem, simulate
+    from nlmebayes.simulation.study import Study
+
+# Each name is imported when first used, so that the command line can answer before JAX has loaded.
+_HOMES = {
+    "Comparison": "comparison.comparison",
+    "DataError": "errors",
+    "Fit": "results.fit",
+    "Model": "model.model",
+    "ModelError": "errors",
+    "Study": "simulation.study",
+    "anova": "results.anova",
+    "compare": "comparison.compare",
+    "fit": "results.functions",
+    "load": "loading",
+    "loglik": "results.functions",
+    "numpyro_model": "results.functions",
+    "problem": "results.functions",
+    "simulate": "results.functions",
+}
+
+__all__ = [
+    "Comparison",
+    "DataError",
+    "Fit",
+    "Model",
+    "ModelError",
+    "Study",
+    "__version__",
+    "anova",
+    "compare",
+    "datasets",
+    "fit",
+    "load",
+    "loglik",
+    "numpyro_model",
+    "problem",
+    "simulate",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return importlib.import_module("nlmebayes.datasets")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nlmebayes' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"nlmebayes.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

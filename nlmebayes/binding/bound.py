@@ -97,6 +97,14 @@ class BoundModel:
         """With another response in the same rows, on the scale of the formula's left side."""
         return _assemble(self.model, self.specification, self.structure, self.source, self.rows, outcome)
 
+    def observing(self, given: np.ndarray) -> "BoundModel":
+        """With a response only in these of the source's rows."""
+        rows = select_rows(self.specification, self.source, with_response=False, among=given)
+        outcome = Outcome(
+            *(each[np.isin(self.rows.table.positions, rows.table.positions)] for each in self.outcome)
+        )
+        return _assemble(self.model, self.specification, self.structure, self.source, rows, outcome)
+
     def on(
         self, source: Table, *, with_response: bool = False, specification: Specification | None = None
     ) -> "BoundModel":

@@ -15,6 +15,7 @@ from nlmebayes.data.evaluate import FUNCTIONS, evaluate, evaluate_with
 from nlmebayes.errors import ModelError
 from nlmebayes.language.tree import Call, Expression, Name, Number, names_in, walk
 from nlmebayes.model.defines import needs_only, reachable
+from nlmebayes.model.mean_function import AbsentMean
 from nlmebayes.model.specification import MeanFunction, Specification
 
 
@@ -175,6 +176,8 @@ def _meets_infinity(
 
 
 def _user_mean(mean: MeanFunction) -> UserCode:
+    if isinstance(mean.function, AbsentMean):
+        return UserCode(mean.function, "absent")  # it says what to do once it is called
     rows = 7
 
     def call(*columns: Any) -> Any:

@@ -43,11 +43,13 @@ class Rows:
             raise DataError(f"{fault} in {self.table.describe_rows(failing)}. {remedy}")
 
 
-def select_rows(specification: Specification, source: Table, *, with_response: bool) -> Rows:
+def select_rows(
+    specification: Specification, source: Table, *, with_response: bool, among: Mask | bool = True
+) -> Rows:
     """Without a response, as for a prediction, every row that can have a mean counts as observed."""
     predictors = mean_columns(specification)
     others = residual_columns(specification) + (response_columns(specification) if with_response else [])
-    observed = ~_missing(source, others)
+    observed = ~_missing(source, others) & among
     order = specification.order
     if order is None:
         kept = observed & ~_missing(source, predictors)

@@ -19,9 +19,7 @@ SAME_FIT = 1e-3  # in log-likelihood
 RIVAL = 2.0
 
 
-def estimate(
-    bound: BoundModel, method: Method, start: Mapping[int, float], seed: int | None = None
-) -> Estimate:
+def estimate(bound: BoundModel, method: Method, start: Mapping[int, float]) -> Estimate:
     began = time.perf_counter()
     method.require_suitable(bound)
     require_estimable(bound)
@@ -29,7 +27,7 @@ def estimate(
         pilot = method.pilot(bound)
         result = _best_of_starts(bound, pilot or method, start)
         if pilot is not None:
-            result = method.refine(bound, result, seed)
+            result = method.refine(bound, result)
     notes = (*bound.structure.notes, *result.notes)
     loglik = result.loglik if method.has_likelihood else None
     return replace(result, loglik=loglik, notes=notes, seconds=time.perf_counter() - began)

@@ -66,7 +66,7 @@ class Method(ABC):
     def fit(self, bound: BoundModel, start: np.ndarray) -> Estimate:
         return maximum_likelihood(self.likelihood(bound, start), start)
 
-    def refine(self, bound: BoundModel, pilot: Estimate, seed: int | None) -> Estimate:
+    def refine(self, bound: BoundModel, pilot: Estimate) -> Estimate:
         estimate = self.fit(bound, pilot.values)
         # What the pilot found wrong with the model itself, such as separation, does not go away.
         inherited = [failure for failure in pilot.failures if failure.startswith("Complete separation")]

@@ -62,8 +62,8 @@ class Importance(Method):
             return Laplace().likelihood(bound, values)  # there is nothing to integrate
         return Likelihood.of(bound, importance, extras=self._draws(bound))
 
-    def refine(self, bound: BoundModel, pilot: Estimate, seed: int | None) -> Estimate:
-        estimate = super().refine(bound, pilot, seed)
+    def refine(self, bound: BoundModel, pilot: Estimate) -> Estimate:
+        estimate = super().refine(bound, pilot)
         accuracy = self.accuracy(bound, estimate.values)
         details = {"draws": self.count, "error": accuracy.error, "pareto_k": accuracy.pareto_k.tolist()}
         failures = estimate.failures

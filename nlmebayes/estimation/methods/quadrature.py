@@ -66,9 +66,9 @@ class Quadrature(Method):
     def fit(self, bound: BoundModel, start: np.ndarray) -> Estimate:
         return self._maximise(bound, start, self.nodes or self.settle(bound, start)[0])
 
-    def refine(self, bound: BoundModel, pilot: Estimate, seed: int | None) -> Estimate:
+    def refine(self, bound: BoundModel, pilot: Estimate) -> Estimate:
         if self.nodes is not None:
-            return super().refine(bound, pilot, seed)
+            return super().refine(bound, pilot)
         estimate, nodes = pilot, 0
         while True:
             wanted, error, shift = self.settle(bound, estimate.values, estimate, least=nodes)
@@ -76,7 +76,7 @@ class Quadrature(Method):
                 break
             nodes = wanted
             estimate = Method.refine(
-                replace(self, nodes=nodes), bound, replace(pilot, values=estimate.values), seed
+                replace(self, nodes=nodes), bound, replace(pilot, values=estimate.values)
             )
         estimate = replace(estimate, details={"nodes": nodes, "error": error, "shift": shift})
         if error < SETTLED_LOGLIK and not shift > SETTLED_SHIFT:

@@ -1,0 +1,1 @@
+"""Fits as text, as ArviZ data, as files and as pictures."""

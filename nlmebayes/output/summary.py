@@ -1,0 +1,168 @@
+"""A fit as a page of text."""
+
+import textwrap
+
+import numpy as np
+import pandas as pd
+
+from nlmebayes.estimation.fitted import Fitted
+
+WIDTH = 100
+SECTIONS = {
+    "Fixed effects": ("coefficient",),
+    "Random effects": ("sd", "cor"),
+    "Residuals": ("sigma", "variance", "correlation", "family"),
+}
+
+
+def summary(fitted: Fitted) -> str:
+    paragraphs = [
+        "\n".join([*heading(fitted), *(f"  {line}" for line in model_lines(fitted))]),
+        "\n".join(facts(fitted)),
+    ]
+    paragraphs += _aligned(tables(fitted))
+    if (posterior := fitted.estimate.posterior) is not None:
+        paragraphs.append(
+            "\n".join(["Priors", *(f"  {name} ~ {text}" for name, text in posterior.priors.items())])
+        )
+    paragraphs.append(
+        "\n".join(textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in status(fitted))
+    )
+    return "\n\n".join(paragraphs)
+
+
+def heading(fitted: Fitted) -> list[str]:
+    bound, method, details = fitted.bound, fitted.method, fitted.estimate.details
+    kind = (
+        f"{'Linear' if bound.mean.is_linear else 'Nonlinear'} {'mixed-effects ' if bound.groups else ''}model"
+    )
+    size = f", {details['nodes']} node{'s' * (details['nodes'] > 1)}" if "nodes" in details else ""
+    return [f"{kind} fitted by {method.name}: {method.title}{size}{', REML' if method.is_restricted else ''}"]
+
+
+def model_lines(fitted: Fitted) -> list[str]:
+    model = fitted.bound.model
+    lines = [model.formula, *(f"{name} ~ {formula}" for name, formula in model.params.items())]
+    lines += [f"{name} = {expression}" for name, expression in model.define.items()]
+    if model.mean is not None:
+        lines.insert(1, f"mean: the function {getattr(model.mean, '__name__', type(model.mean).__name__)}")
+    if model.family != "gaussian":
+        lines.append(f"family: {model.family}, {fitted.bound.specification.link} link")
+    variance = " × ".join(model.variance) if isinstance(model.variance, tuple) else model.variance
+    covariance = ", ".join(f"{tag} is {structure}" for tag, structure in model.covariance.items())
+    rest = {
+        "order": model.order,
+        "covariance": covariance,
+        "variance": variance,
+        "correlation": model.correlation,
+    }
+    return lines + [f"{key}: {text}" for key, text in rest.items() if text]
+
+
+def facts(fitted: Fitted) -> list[str]:
+    bound, estimate, details = fitted.bound, fitted.estimate, fitted.estimate.details
+    counts = [f"{bound.observations} observations"]
+    counts += [
+        f"{n} groups of {level.name}" for level, n in zip(bound.structure.levels, bound.counts, strict=True)
+    ]
+    if unobserved := len(bound.rows) - bound.observations:
+        counts.append(f"{unobserved} more rows without a response, in the recursion only")
+    if bound.rows.dropped:
+        counts.append(f"{bound.rows.dropped} row{'s' * (bound.rows.dropped > 1)} dropped for missing values")
+    lines = ["; ".join(counts)]
+    if estimate.posterior is not None:
+        chains, draws = estimate.posterior.values.shape[:2]
+        lines.append(f"{chains} chains of {draws} draws; {details['divergences']} divergences")
+    elif estimate.loglik is None:
+        lines.append(f"No log-likelihood: {fitted.method.name} maximises none")
+    else:
+        aic, bic = information_criteria(fitted)
+        name = "Restricted log-likelihood" if fitted.method.is_restricted else "Log-likelihood"
+        lines += [
+            f"{name} {estimate.loglik:.3f}   AIC {aic:.2f}   BIC {bic:.2f}",
+            f"  ({_criterion(fitted)})",
+        ]
+    return lines
+
+
+def information_criteria(fitted: Fitted) -> tuple[float | None, float | None]:
+    if (loglik := fitted.estimate.loglik) is None:
+        return None, None
+    count = len(fitted.parameters.free)
+    return 2 * count - 2 * loglik, float(count * np.log(fitted.bound.observations) - 2 * loglik)
+
+
+def tables(fitted: Fitted) -> dict[str, pd.DataFrame]:
+    """Each section's numbers, as text."""
+    parameters, estimate = fitted.parameters, fitted.estimate
+    errors = [number(error) for error in estimate.std_errors]
+    for place in estimate.boundary:
+        errors[place] = "boundary"
+    for place in parameters.held:
+        errors[place] = "fixed"
+    is_free = estimate.std_errors > 0
+    if estimate.posterior is None:
+        ratios = estimate.values / np.where(is_free, estimate.std_errors, np.nan)
+        is_shown = is_free & np.isin(np.arange(len(errors)), parameters.of_kind("coefficient"))
+        columns = {"estimate": list(map(number, estimate.values)), "std. error": errors}
+        columns["t" if "sigma" in parameters.places else "z"] = list(
+            np.where(is_shown, np.char.mod("%.2f", ratios), "")
+        )
+    else:
+        lower, upper = np.quantile(estimate.posterior.values, [0.025, 0.975], axis=(0, 1))
+        numbers = {"2.5%": map(number, lower), "97.5%": map(number, upper)}
+        numbers["ESS"] = map("{:.0f}".format, np.array(estimate.details["ess"], dtype=float))
+        numbers["R-hat"] = map("{:.3f}".format, np.array(estimate.details["r_hat"], dtype=float))
+        columns = {"mean": list(map(number, estimate.values)), "sd": errors}
+        columns |= {name: list(np.where(is_free, list(texts), "")) for name, texts in numbers.items()}
+    table = pd.DataFrame(columns, index=list(parameters.names))
+    return {
+        title: table.iloc[rows] for title, kinds in SECTIONS.items() if (rows := parameters.of_kind(*kinds))
+    }
+
+
+def status(fitted: Fitted) -> list[str]:
+    estimate = fitted.estimate
+    lines = [f"NOT CONVERGED. {failure}" for failure in estimate.failures] or ["Converged."]
+    if estimate.singularities:
+        lines.append(f"Singular fit, on the boundary: {'; '.join(estimate.singularities)}.")
+    return lines + [f"Note: {note}" for note in estimate.notes]
+
+
+def number(value: float) -> str:
+    """Four significant digits, or all those before the point."""
+    if not np.isfinite(value):
+        return "unknown"
+    return f"{value:.0f}" if 1000 <= abs(value) < 1e7 or value == 0 else f"{value:#.4g}"
+
+
+def _criterion(fitted: Fitted) -> str:
+    bound, details = fitted.bound, fitted.estimate.details
+    is_linear = bound.mean.is_linear and bound.observation.is_normal and not bound.observation.follows_mean
+    if is_linear and fitted.method.name in ("lme", "laplace", "agq", "fo"):
+        return "exact, as the model is linear"
+    text = f"by {fitted.method.name}"
+    if "error" in details:
+        text += f", {'Monte Carlo error' if 'draws' in details else 'error about'} {details['error']:.1g}"
+    return f"{text}; a higher value from a cruder method is no better fit"
+
+
+def _aligned(sections: dict[str, pd.DataFrame]) -> list[str]:
+    whole = pd.concat(sections.values())
+    first = max(*(len(name) + 2 for name in whole.index), *map(len, sections))
+    widths = [max(len(column), *map(len, whole[column])) + 3 for column in whole]
+
+    def line(label: str, cells: list[str]) -> str:
+        return (
+            label.ljust(first) + "".join(cell.rjust(w) for cell, w in zip(cells, widths, strict=True))
+        ).rstrip()
+
+    return [
+        "\n".join(
+            [
+                line(title, [column if any(table[column]) else "" for column in table]),
+                *(line(f"  {name}", list(row)) for name, row in table.iterrows()),
+            ]
+        )
+        for title, table in sections.items()
+    ]

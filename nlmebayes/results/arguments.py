@@ -1,0 +1,59 @@
+"""The arguments that several public functions share."""
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.errors import ModelError
+from nlmebayes.results.fit import Fit
+
+Values = Fit | Mapping[str, float] | pd.Series
+
+
+def read_seed(seed: object) -> int | None:
+    if seed is None:
+        return None
+    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
+        raise ModelError(f"`seed` is {seed!r}. Give a whole number of 0 or more, or None.")
+    return int(seed)
+
+
+def read_start(bound: BoundModel, start: Values | None) -> dict[int, float]:
+    """By place. The model's own `start` fills what is not given."""
+    defaults = bound.parameters.read(_named(bound, bound.model.start, "start"), "start")
+    return defaults | bound.parameters.read(_named(bound, {} if start is None else start, "start"), "start")
+
+
+def read_at(bound: BoundModel, at: Values) -> np.ndarray:
+    parameters, named = bound.parameters, _named(bound, at, "at")
+    values = parameters.complete(named, "at")
+    for place, held in parameters.held.items():
+        if not np.isclose(values[place], held, rtol=1e-9, atol=0):
+            raise ModelError(
+                f"`at` gives {parameters.names[place]} as {values[place]:g}, but the model holds it at {held:g}. "
+                "Leave it out of `at`, or change `fix`."
+            )
+    return values
+
+
+def _named(bound: BoundModel, values: Any, argument: str) -> dict[str, Any]:
+    """Another model's fit gives what the two have in common."""
+    parameters = bound.parameters
+    if isinstance(values, Fit):
+        places = {name: parameters.places.get(str(name)) for name in values.estimates.index}
+        return {
+            str(name): value
+            for name, value in values.estimates.items()
+            if (place := places[name]) is not None
+            and place in parameters.free
+            and parameters.items[place].allows(value)
+        }
+    if not isinstance(values, Mapping | pd.Series):
+        raise ModelError(
+            f"`{argument}` must be a fit, or a mapping from names to values, not {type(values).__name__}."
+        )
+    return {name: value for name, value in values.items() if name not in bound.structure.dropped}

@@ -1,0 +1,159 @@
+"""The result of any method."""
+
+import os
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.model.model import Model
+from nlmebayes.output import summary
+
+
+class Fit:
+    """A fitted model. Every method gives the same attributes; `print(fit)` summarises them.
+
+    Made by `nb.fit` and `nb.load`.
+    """
+
+    def __init__(self, fitted: Fitted) -> None:
+        self._fitted = fitted
+
+    @property
+    def model(self) -> Model:
+        """The model that was fitted."""
+        return self._fitted.bound.model
+
+    @property
+    def data(self) -> pd.DataFrame:
+        """The columns that the model reads, in every row that was given."""
+        return self._fitted.bound.source.frame()
+
+    @property
+    def method(self) -> str:
+        """The method's name, such as "agq". Its settings are in `options`."""
+        return self._fitted.method.name
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The method's options that differ from their defaults."""
+        return self._fitted.method.options
+
+    @property
+    def estimates(self) -> pd.Series:
+        """Every parameter's estimate; for MCMC, its posterior mean."""
+        return self._series(self._fitted.estimate.values)
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Every parameter's standard error or posterior standard deviation: 0 if it is held by `fix`, and NaN
+        if it is on a boundary or cannot be determined."""
+        return self._series(self._fitted.estimate.std_errors)
+
+    @property
+    def fixed(self) -> pd.Series:
+        """The coefficients."""
+        return self._series(self._fitted.estimate.values, "coefficient")
+
+    @property
+    def se(self) -> pd.Series:
+        """The coefficients' standard errors."""
+        return self._series(self._fitted.estimate.std_errors, "coefficient")
+
+    @property
+    def vcov(self) -> pd.DataFrame:
+        """The coefficients' covariance matrix."""
+        names = list(self._fitted.parameters.coefficients)
+        return pd.DataFrame(self._fitted.estimate.covariance[: len(names), : len(names)].copy(), names, names)
+
+    @property
+    def sd(self) -> pd.Series:
+        """The random effects' standard deviations, indexed like "Subject:lKa"."""
+        return self._series(self._fitted.estimate.values, "sd").rename(lambda name: name[len("sd(") : -1])
+
+    @property
+    def sigma(self) -> float | None:
+        """The residual standard deviation; None for a discrete response."""
+        places = self._fitted.parameters.of_kind("sigma")
+        return float(self._fitted.estimate.values[places[0]]) if places else None
+
+    @property
+    def loglik(self) -> float | None:
+        """The method's log-likelihood, with all constants; None for MCMC and PQL."""
+        return self._fitted.estimate.loglik
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion, counting the parameters that were estimated."""
+        return summary.information_criteria(self._fitted)[0]
+
+    @property
+    def bic(self) -> float | None:
+        """Schwarz's criterion, with the number of observations as the sample size."""
+        return summary.information_criteria(self._fitted)[1]
+
+    @property
+    def converged(self) -> bool:
+        """Whether the method's own check passed. If not, `messages` says why."""
+        return self._fitted.estimate.converged
+
+    @property
+    def singular(self) -> bool:
+        """Whether the estimate is on a boundary, such as a variance of 0 or a correlation of 1."""
+        return bool(self._fitted.estimate.singularities)
+
+    @property
+    def messages(self) -> list[str]:
+        """Why the fit did not converge, how it is singular, and anything else worth knowing."""
+        return summary.status(self._fitted)[self.converged :]
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """The method's own numbers, such as `nodes` and `error`, and the `seconds` that it took."""
+        return {**self._fitted.estimate.details, "seconds": self._fitted.estimate.seconds}
+
+    @property
+    def priors(self) -> Mapping[str, str] | None:
+        """For MCMC, every prior as text that `priors=` takes back."""
+        posterior = self._fitted.estimate.posterior
+        return None if posterior is None else dict(posterior.priors)
+
+    @cached_property
+    def idata(self) -> Any:
+        """The fit in ArviZ's container. A likelihood fit has draws from its normal approximation."""
+        from nlmebayes.arviz_compat import container
+        from nlmebayes.output.idata import build_tree
+
+        return container(build_tree(self._fitted))
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Writes one netCDF file, which `nb.load` and ArviZ open."""
+        from nlmebayes.output.storage import save_fit
+
+        save_fit(self._fitted, path, overwrite=overwrite)
+
+    def check(self) -> Any:
+        """How far this fit's approximation is from the exact likelihood, without MCMC and without a refit."""
+        from nlmebayes.accuracy.check import check
+
+        return check(self._fitted)
+
+    def __str__(self) -> str:
+        return summary.summary(self._fitted)
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        from nlmebayes.output.html import fit_html
+
+        return fit_html(self._fitted)
+
+    def _series(self, values: np.ndarray, kind: str | None = None) -> pd.Series:
+        parameters = self._fitted.parameters
+        places = parameters.of_kind(kind) if kind else list(range(len(values)))
+        return pd.Series(
+            values[places], pd.Index([parameters.names[place] for place in places], dtype=object)
+        )
