@@ -1,0 +1,72 @@
+"""What follows from a posterior: predictive draws, and the densities that LOO and power scaling weigh by.
+
+Results have one row a draw, with the chains one after another. They are the same on every call.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.compute.rowwise import over_rows
+from nlmebayes.errors import ModelError
+from nlmebayes.estimation.estimate import Posterior
+from nlmebayes.estimation.fitted import Draws, Fitted
+from nlmebayes.inference.simulate import censor, draw_effects
+from nlmebayes.model.prior_text import UNSTORED
+
+
+def posterior_of(fitted: Fitted) -> Posterior:
+    if fitted.estimate.posterior is None:
+        raise ModelError(
+            f"This needs draws from a posterior, and the fit is by {fitted.method.name}. "
+            "Fit the model with nuts, or compare likelihood fits with nb.anova."
+        )
+    return fitted.estimate.posterior
+
+
+def all_draws(fitted: Fitted) -> Draws:
+    posterior = posterior_of(fitted)
+    count = posterior.values.shape[0] * posterior.values.shape[1]
+    values, *effects = (a.reshape(count, *a.shape[2:]) for a in (posterior.values, *posterior.effects))
+    return Draws(values, tuple(effects))
+
+
+def loglik_by_row(fitted: Fitted) -> np.ndarray:
+    """Each response's log density, given the random effects and the responses that it is correlated with."""
+    return _observed(fitted.bound, over_rows(fitted.bound, "pointwise", *all_draws(fitted)))
+
+
+def posterior_predictive(fitted: Fitted) -> np.ndarray:
+    return predictive(fitted.bound, all_draws(fitted))
+
+
+def predictive(bound: BoundModel, draws: Draws) -> np.ndarray:
+    """New responses in the same groups, censored as the data were."""
+    y = over_rows(bound, "sample", *draws, np.random.default_rng(1))
+    return _observed(bound, censor(bound, y).y if bound.outcome.side.any() else y)
+
+
+def knows_priors(fitted: Fitted) -> bool:
+    return not any(text.startswith(UNSTORED) for text in posterior_of(fitted).priors.values())
+
+
+def log_prior(fitted: Fitted) -> np.ndarray:
+    """Of the parameters. The distribution of the random effects belongs to the model."""
+    return _priors(fitted).log_density(all_draws(fitted).values)
+
+
+def prior_draws(fitted: Fitted, count: int) -> Draws:
+    rng = np.random.default_rng(2)
+    values = _priors(fitted).sample(count, rng)
+    return Draws(values, draw_effects(fitted.bound, values, rng))
+
+
+def _priors(fitted: Fitted) -> Any:
+    from nlmebayes.bayes.priors import read_priors
+
+    return read_priors(fitted.bound, posterior_of(fitted).priors)
+
+
+def _observed(bound: BoundModel, by_row: np.ndarray) -> np.ndarray:
+    return by_row if bound.rows.observed.all() else by_row[:, bound.rows.observed]

@@ -1,0 +1,186 @@
+"""A fit in the groups of ArviZ's schema, as an xarray tree."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.binding.response import CONTINUOUS
+from nlmebayes.data.labels import find_labels
+from nlmebayes.estimation.fitted import Draws, Fitted
+from nlmebayes.inference import reanalysis
+from nlmebayes.model.mean_function import AbsentMean
+from nlmebayes.output.deferred import deferred
+from nlmebayes.output.naming import Names, Namespace, as_text, row_labels
+from nlmebayes.version import __version__
+
+CHAINS, MOST_DRAWS, LEAST_DRAWS = 4, 1000, 100
+PRIOR_DRAWS = 1000
+# Numbers drawn for the random effects of a likelihood fit. Past the first limit there are fewer draws, and
+# past the second the effects are only in the group of estimates.
+USUAL_CELLS, MOST_CELLS = 1 << 22, 1 << 24
+
+
+class Restored(Fitted):
+    """A fit from a file, with the groups that it was stored with: its mean function may now be absent."""
+
+    stored: Mapping[str, xr.Dataset] = {}
+    means: np.ndarray | None = None  # that the function gave
+
+
+def build_tree(fitted: Fitted) -> xr.DataTree:
+    attrs = {"inference_library": "nlmebayes", "inference_library_version": __version__}
+    attrs |= {"method": fitted.method.label, "model": str(fitted.bound.model)}
+    return xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs), **build_groups(fitted)})
+
+
+def build_groups(fitted: Fitted) -> dict[str, xr.Dataset]:
+    stored = fitted.stored if isinstance(fitted, Restored) else {}
+    bound, names, posterior = fitted.bound, Names(fitted.bound), fitted.estimate.posterior
+    if posterior is None:
+        groups = {"posterior": _normal_approximation(fitted, names)}
+    else:
+        statistics = {name: (("chain", "draw"), each.copy()) for name, each in posterior.statistics.items()}
+        groups = {
+            "posterior": _draws(bound, names, posterior.values, posterior.effects, kind="MCMC"),
+            "sample_stats": numbered(xr.Dataset(statistics)),
+            **_reanalysis(fitted, names),
+        }
+    groups |= {"estimates": _estimates(fitted, names), **_data(bound, names)}
+    return groups | {name: group.copy(deep=True) for name, group in stored.items()}
+
+
+def numbered(group: xr.Dataset) -> xr.Dataset:
+    return group.assign_coords({name: np.arange(group.sizes[name]) for name in ("chain", "draw")})
+
+
+def _normal_approximation(fitted: Fitted, names: Names) -> xr.Dataset:
+    """In four chains, because ArviZ's R-hat needs several."""
+    cells, rng = CHAINS * sum(each.size for each in fitted.effects), np.random.default_rng(0)
+    if cells * LEAST_DRAWS > MOST_CELLS:
+        draws = Draws(fitted.draw_values(CHAINS * MOST_DRAWS, rng), ())
+    else:
+        draws = fitted.draws(
+            CHAINS * int(np.clip(USUAL_CELLS // max(cells, 1), LEAST_DRAWS, MOST_DRAWS)), rng
+        )
+    values, *effects = (each.reshape(CHAINS, -1, *each.shape[1:]) for each in (draws.values, *draws.effects))
+    description = (
+        f"Not MCMC: independent draws from the normal approximation around the {fitted.method.name} "
+        "estimates. The estimates themselves are in the group `estimates`."
+    )
+    return _draws(fitted.bound, names, values, effects, kind="normal approximation", description=description)
+
+
+def _draws(
+    bound: BoundModel, names: Names, values: np.ndarray, effects: Sequence[np.ndarray], **attrs: str
+) -> xr.Dataset:
+    variables: dict[str, Any] = {
+        name: (("chain", "draw"), values[..., place].copy(), {"parameter": bound.parameters.names[place]})
+        for place, name in enumerate(names.parameters)
+    }
+    variables |= _by_group(names, effects, "chain", "draw")
+    return numbered(xr.Dataset(variables, names.groups if effects else {}, attrs))
+
+
+def _by_group(names: Names, effects: Sequence[np.ndarray], *leading: str) -> dict[str, Any]:
+    return {
+        name: ((*leading, level), own[..., place, :].copy())
+        for level, own_names, own in zip(names.levels, names.effects, effects, strict=False)
+        for place, name in enumerate(own_names)
+    }
+
+
+def _estimates(fitted: Fitted, names: Names) -> xr.Dataset:
+    estimate, space = fitted.estimate, Namespace(*names.levels)
+    variables = {
+        space.claim("estimate"): (names.parameter, estimate.values.copy()),
+        space.claim("std_error"): (names.parameter, estimate.std_errors),
+        **_by_group(names, fitted.effects),
+    }
+    attrs: dict[str, Any] = {"converged": int(estimate.converged)}
+    if estimate.loglik is not None:
+        attrs["loglik"] = estimate.loglik
+    parameters = np.array(fitted.parameters.names, dtype=object)
+    return xr.Dataset(variables, {names.parameter: parameters, **names.groups}, attrs)
+
+
+def _data(bound: BoundModel, names: Names) -> dict[str, xr.Dataset]:
+    """The formula's left side, and the other columns in the same rows."""
+    table, observed, rows = bound.rows.table, bound.rows.observed, {names.row: row_labels(bound)}
+    space, frame = Namespace(names.row), table.frame()[observed]
+    columns = {
+        space.claim(name): (names.row, _plain(frame[name]))
+        for name in table.columns
+        if name != bound.specification.response.label
+    }
+    y = bound.outcome.y[observed].astype(_response_type(bound))
+    return {
+        "observed_data": xr.Dataset({names.response: (names.row, y)}, rows),
+        **({"constant_data": xr.Dataset(columns, rows)} if columns else {}),
+    }
+
+
+def _plain(column: pd.Series) -> np.ndarray:
+    """Numbers, or text."""
+    if column.dtype.kind in "iu" and not column.hasnans:
+        return column.to_numpy(dtype=f"{column.dtype.kind}8")
+    if column.dtype.kind in "biuf":
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    labels = find_labels(column.array if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy())
+    return labels.by_row(list(map(as_text, labels.levels)), "", object)
+
+
+def _response_type(bound: BoundModel) -> type:
+    """ArviZ draws bars for integers and densities for floats."""
+    return float if bound.specification.family in CONTINUOUS else int
+
+
+def _reanalysis(fitted: Fitted, names: Names) -> dict[str, xr.Dataset]:
+    """These groups cost nothing until they are read."""
+    bound, posterior = fitted.bound, reanalysis.posterior_of(fitted)
+    sampled = dict(zip(("chain", "draw"), posterior.values.shape, strict=False))
+    from_prior = {"chain": 1, "draw": PRIOR_DRAWS}
+    has_mean, rows = not isinstance(bound.model.mean, AbsentMean), {names.row: row_labels(bound)}
+
+    def by_row(
+        sizes: Mapping[str, int], compute: Callable[[], np.ndarray], dtype: type = float
+    ) -> xr.Dataset:
+        variable = deferred({**sizes, names.row: bound.observations}, compute, dtype)
+        return xr.Dataset({names.response: variable}, rows)
+
+    groups = {}
+    if has_mean:
+        groups["log_likelihood"] = by_row(sampled, partial(reanalysis.loglik_by_row, fitted))
+        groups["posterior_predictive"] = by_row(
+            sampled, partial(reanalysis.posterior_predictive, fitted), _response_type(bound)
+        )
+    if reanalysis.knows_priors(fitted):
+        prior = cache(partial(reanalysis.prior_draws, fitted, PRIOR_DRAWS))
+        groups["log_prior"] = xr.Dataset({"joint": deferred(sampled, partial(reanalysis.log_prior, fitted))})
+        groups["prior"] = _prior(bound, names, from_prior, prior)
+        if has_mean:
+            groups["prior_predictive"] = by_row(from_prior, lambda: reanalysis.predictive(bound, prior()))
+    return {name: numbered(group) for name, group in groups.items()}
+
+
+def _prior(
+    bound: BoundModel, names: Names, sizes: Mapping[str, int], draws: Callable[[], Draws]
+) -> xr.Dataset:
+    def values(place: int) -> np.ndarray:
+        return draws().values[:, place]
+
+    def effects(level: int, place: int) -> np.ndarray:
+        return draws().effects[level][:, place]
+
+    variables = {
+        name: deferred(sizes, partial(values, place), parameter=bound.parameters.names[place])
+        for place, name in enumerate(names.parameters)
+    }
+    for level, (dimension, count) in enumerate(zip(names.levels, bound.counts, strict=True)):
+        for place, name in enumerate(names.effects[level]):
+            variables[name] = deferred({**sizes, dimension: count}, partial(effects, level, place))
+    return xr.Dataset(variables, names.groups)

@@ -1,0 +1,90 @@
+"""A tree as one netCDF file that says what it holds, and in which version of the format."""
+
+import os
+from pathlib import Path
+
+import xarray as xr
+
+from nlmebayes.data.write import written_whole
+from nlmebayes.errors import DataError, suggestion
+from nlmebayes.version import __version__
+
+FORMAT_VERSION = 1
+KIND, FORMAT, WRITER = "nlmebayes_kind", "nlmebayes_format", "nlmebayes_version"
+HDF5_START = b"\x89HDF\r\n\x1a\n"
+
+
+def write_tree(
+    tree: xr.DataTree, path: str | os.PathLike[str], kind: str, *, overwrite: bool = False
+) -> None:
+    marked = tree.copy()
+    marked.attrs = {**tree.attrs, KIND: kind, FORMAT: FORMAT_VERSION, WRITER: __version__}
+    encoding = {node.path: _encoding(node.to_dataset(inherit=False)) for node in marked.subtree}
+    with written_whole(path, overwrite=overwrite) as temporary:
+        marked.to_netcdf(temporary, engine="h5netcdf", encoding=encoding)
+
+
+def read_tree(path: str | os.PathLike[str]) -> tuple[str, xr.DataTree]:
+    """What kind of result the file holds, and all of it. The file is closed again."""
+    file = Path(path).expanduser()
+    try:
+        _require_netcdf(file)
+        _require_known(_load(file, whole=False).attrs)
+        tree = _load(file, whole=True)
+    except DataError as error:
+        raise DataError(f"Cannot load {os.fspath(path)}. {error}") from error.__cause__
+    return str(tree.attrs[KIND]), tree
+
+
+def damaged(detail: str = "") -> DataError:
+    return DataError(f"It is damaged or incomplete{detail}. Copy it again from its source, or fit again.")
+
+
+def _encoding(group: xr.Dataset) -> dict[str, dict[str, bool]]:
+    """With checksums, so that damage cannot pass for a number. Draws do not compress, but data do."""
+    return {
+        str(name): {"fletcher32": True, "zlib": "draw" not in variable.dims or variable.dtype.kind != "f"}
+        for name, variable in group.variables.items()
+        if variable.dtype.kind in "biuf" and variable.ndim and variable.size
+    }
+
+
+def _require_netcdf(file: Path) -> None:
+    if file.is_dir():
+        raise DataError("It is a folder. Give the path of a file that `save` wrote.")
+    if not file.exists():
+        neighbours = [each.name for each in file.parent.glob("*")]
+        raise DataError(
+            f"There is no such file in {file.absolute().parent}.{suggestion(file.name, neighbours)}"
+        )
+    with file.open("rb") as stream:
+        start = stream.read(len(HDF5_START))
+    if start != HDF5_START:
+        raise DataError(
+            f"It is {'not a netCDF-4 file' if start else 'empty'}. nb.load opens what `save` wrote; "
+            "a data file goes to nb.fit, and a model file to nb.Model.from_toml."
+        )
+
+
+def _require_known(attrs: dict) -> None:
+    if KIND not in attrs or FORMAT not in attrs:
+        raise DataError("It was not written by nlmebayes. Try az.from_netcdf or xarray.open_datatree.")
+    if str(attrs[FORMAT]) != str(FORMAT_VERSION):
+        raise DataError(
+            f"It was written by nlmebayes {attrs.get(WRITER, '')} in format {attrs[FORMAT]}, "
+            f"and this version, {__version__}, reads format {FORMAT_VERSION}. Upgrade nlmebayes."
+        )
+
+
+def _load(file: Path, *, whole: bool) -> xr.DataTree:
+    options = {"engine": "h5netcdf", "decode_times": False, "decode_timedelta": False}
+    try:
+        if whole:
+            with xr.open_datatree(file, **options) as tree:  # type: ignore[arg-type]
+                return tree.load()
+        with xr.open_dataset(file, phony_dims="sort", **options) as root:  # type: ignore[arg-type]
+            return xr.DataTree(xr.Dataset(attrs=root.attrs))
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # HDF5 reports damage under many names
+        raise damaged() from error

@@ -1,0 +1,212 @@
+"""A fit as a tree that ArviZ reads, with one more group from which the fit is rebuilt exactly.
+
+That group holds numbered arrays, and a JSON record that refers to them by name. Nothing in it is code.
+"""
+
+import json
+import os
+import warnings
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from nlmebayes.binding.bound import BoundModel, bind
+from nlmebayes.compute.rowwise import over_rows
+from nlmebayes.data.write import require_absent
+from nlmebayes.errors import DataError, ModelError, listing
+from nlmebayes.estimation.estimate import Estimate, Posterior
+from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.estimation.methods.base import Method
+from nlmebayes.estimation.methods.custom import Custom
+from nlmebayes.estimation.methods.registry import METHODS
+from nlmebayes.model.mean_function import AbsentMean
+from nlmebayes.model.model import Model
+from nlmebayes.model.model_file import from_stored, to_stored
+from nlmebayes.output.frames import Fetch, Keep, Record, decode_frame, encode_frame
+from nlmebayes.output.idata import Restored, build_tree
+from nlmebayes.output.naming import Names
+from nlmebayes.output.netcdf import damaged, read_tree, write_tree
+
+__all__ = ["fit_tree", "fitted_from", "read_tree", "save_fit", "write_tree"]
+
+OWN_GROUP = "nlmebayes"
+# These are left out of the file if they are larger than this, and computed again after loading.
+DERIVED = ("log_likelihood", "posterior_predictive", "prior", "prior_predictive")
+MOST_DERIVED_BYTES = 1 << 28
+
+
+def save_fit(fitted: Fitted, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    require_absent(path, overwrite)
+    write_tree(fit_tree(fitted), path, "fit", overwrite=overwrite)
+
+
+def fit_tree(fitted: Fitted) -> xr.DataTree:
+    arrays: dict[str, Any] = {}
+
+    def keep(array: np.ndarray) -> str:
+        name = f"array_{len(arrays)}"
+        arrays[name] = ([f"{name}_axis_{axis}" for axis in range(array.ndim)], array)
+        return name
+
+    bound, means = fitted.bound, _means(fitted)
+    record = {
+        "model": to_stored(bound.model),
+        "data": encode_frame(bound.source.frame(), keep),
+        "method": _encode_method(fitted.method),
+        "parameters": bound.parameters.names,
+        "estimate": _encode_estimate(fitted.estimate, keep),
+        "effects": list(map(keep, fitted.effects)),
+        "effect_covariances": list(map(keep, fitted.effect_covariances)),
+        "means": None if means is None else keep(means),
+    }
+    # As bytes, because a checksum cannot cover netCDF's strings.
+    arrays["record"] = ("byte", np.frombuffer(json.dumps(record, default=_plain).encode(), np.uint8))
+    tree = build_tree(fitted)
+    tree[OWN_GROUP] = xr.DataTree(xr.Dataset(arrays))
+    is_large = [name for name in DERIVED if name in tree.children and tree[name].nbytes > MOST_DERIVED_BYTES]
+    return tree.drop_nodes(is_large)
+
+
+def fitted_from(tree: xr.DataTree, model: Model | None = None) -> Fitted:
+    """`model` brings the mean function, if the stored model had one."""
+    if model is not None and not isinstance(model, Model):
+        raise ModelError(f"`model` must be an nb.Model, not {type(model).__name__}.")
+    try:
+        fitted = _restore(tree, model)
+    except (DataError, ModelError):
+        raise
+    except (KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        raise damaged() from error
+    if fitted.means is not None and not isinstance(fitted.bound.model.mean, AbsentMean):
+        _require_same_function(fitted)
+    return fitted
+
+
+def _restore(tree: xr.DataTree, model: Model | None) -> Restored:
+    def fetch(name: str) -> np.ndarray:
+        return tree[OWN_GROUP][name].to_numpy()
+
+    record = json.loads(fetch("record").tobytes())
+    with warnings.catch_warnings(action="ignore", category=UserWarning):  # the fit's notes have them
+        bound = bind(_choose_model(record["model"], model), decode_frame(record["data"], fetch))
+    if list(bound.parameters.names) != record["parameters"]:
+        raise DataError(
+            f"It has estimates of {listing(record['parameters'])}, but its model and data now give "
+            f"{listing(bound.parameters.names)}. Open it with the version that wrote it, or fit again."
+        )
+    fitted = Restored(
+        bound, _decode_method(record["method"]), _decode_estimate(record["estimate"], fetch, tree, bound)
+    )
+    fitted.effects = tuple(map(fetch, record["effects"]))
+    fitted.effect_covariances = tuple(map(fetch, record["effect_covariances"]))
+    fitted.means = record["means"] and fetch(record["means"])
+    fitted.stored = {name: tree[name].to_dataset() for name in DERIVED if name in tree.children}
+    if [each.shape[-1] for each in fitted.effects] != bound.counts:
+        raise damaged(": its random effects do not match its data")
+    return fitted
+
+
+def _choose_model(stored: Record, given: Model | None) -> Model:
+    model = from_stored(stored)
+    if given is None:
+        return model
+    ours, theirs = to_stored(model), to_stored(given)
+    for each in (ours, theirs):
+        each |= {"start": None, "mean": "mean" in each}
+    if differing := [key for key in {**ours, **theirs} if ours.get(key) != theirs.get(key)]:
+        raise ModelError(
+            f"`model` is not the model that was fitted: they differ in {listing(differing)}. "
+            f"The stored model is:\n\n{model}"
+        )
+    return given if given.mean is not None else model
+
+
+def _means(fitted: Fitted) -> np.ndarray | None:
+    """What a mean function gave, by which it is recognised after loading."""
+    if isinstance(fitted, Restored) and fitted.means is not None:
+        return fitted.means
+    return None if fitted.bound.model.mean is None else _evaluate_mean(fitted)
+
+
+def _evaluate_mean(fitted: Fitted) -> np.ndarray:
+    return over_rows(fitted.bound, "mean", fitted.estimate.values, fitted.effects)
+
+
+def _require_same_function(fitted: Restored) -> None:
+    assert fitted.means is not None
+    scale = np.abs(fitted.means[np.isfinite(fitted.means)]).max(initial=0)
+    differs = ~np.isclose(_evaluate_mean(fitted), fitted.means, rtol=0, atol=1e-7 * scale, equal_nan=True)
+    if differs.any():
+        raise ModelError(
+            "The mean function of `model` is not the one that was fitted: it gives other values in "
+            f"{fitted.bound.rows.table.describe_rows(differs)}. Pass the model as it was, or fit again."
+        )
+
+
+def _encode_method(method: Method) -> Record:
+    if isinstance(method, Custom):
+        options = {name: value if _is_plain(value) else repr(value) for name, value in method.options.items()}
+        return {"function": method.name, "options": options}
+    # With the defaults, which a later version may change.
+    return {
+        "name": method.name,
+        "options": {field.name: getattr(method, field.name) for field in fields(method)},
+    }
+
+
+def _decode_method(record: Record) -> Method:
+    if "function" in record:
+        return Custom(None, tuple(record["options"].items()), stored_name=record["function"])
+    kind = METHODS.get(record["name"])
+    if kind is None or not set(record["options"]) <= {field.name for field in fields(kind)}:
+        raise DataError(
+            f"It was fitted by a form of {record['name']} that this version lacks. Upgrade nlmebayes."
+        )
+    return kind(**record["options"])
+
+
+def _encode_estimate(estimate: Estimate, keep: Keep) -> Record:
+    """A posterior's draws are in ArviZ's groups."""
+    return {field.name: getattr(estimate, field.name) for field in fields(estimate)} | {
+        "values": keep(estimate.values),
+        "covariance": keep(estimate.covariance),
+        "effects": None if estimate.effects is None else list(map(keep, estimate.effects)),
+        "details": dict(estimate.details),
+        "posterior": estimate.posterior and {"priors": dict(estimate.posterior.priors)},
+    }
+
+
+def _decode_estimate(record: Record, fetch: Fetch, tree: xr.DataTree, bound: BoundModel) -> Estimate:
+    posterior = record["posterior"] and _decode_posterior(tree, Names(bound), record["posterior"]["priors"])
+    decoded = {
+        "values": fetch(record["values"]),
+        "covariance": fetch(record["covariance"]),
+        "effects": None if record["effects"] is None else tuple(map(fetch, record["effects"])),
+        "posterior": posterior,
+        **{name: tuple(record[name]) for name in ("failures", "singularities", "notes", "boundary")},
+    }
+    return Estimate(**(record | decoded))
+
+
+def _decode_posterior(tree: xr.DataTree, names: Names, priors: dict[str, str]) -> Posterior:
+    draws, statistics = tree["posterior"].to_dataset(), tree["sample_stats"].to_dataset()
+
+    def stack(variables: list[str]) -> np.ndarray:
+        return np.stack([draws[name].to_numpy() for name in variables], axis=2)
+
+    return Posterior(
+        stack(names.parameters),
+        tuple(map(stack, names.effects)),
+        {str(name): variable.to_numpy() for name, variable in statistics.data_vars.items()},
+        priors,
+    )
+
+
+def _is_plain(value: object) -> bool:
+    return isinstance(value, str | int | float | None | np.integer | np.floating | np.bool_)
+
+
+def _plain(value: np.generic | np.ndarray) -> Any:
+    return value.tolist()
