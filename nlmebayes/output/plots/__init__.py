@@ -1,0 +1,1 @@
+"""Pictures. They are made without pyplot, so they change none of its state and need no display."""
