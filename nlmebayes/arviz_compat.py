@@ -26,7 +26,7 @@ def container(tree: Any) -> Any:
 
 
 def pareto_k(log_weights: np.ndarray) -> np.ndarray:
-    """The shape of the upper tail of each column of weights (Vehtari et al. 2024); 0 where they are constant."""
+    """The shape of the upper tail of each column of weights (Vehtari et al. 2024); 0 if it is constant."""
     varies = np.ptp(log_weights, axis=0) > 1e-8
     columns, found = np.ascontiguousarray(log_weights.T[varies]), np.zeros(log_weights.shape[1])
     if varies.any():
@@ -38,3 +38,20 @@ def pareto_k(log_weights: np.ndarray) -> np.ndarray:
 
                 found[varies] = array_stats.psislw(-columns, axis=-1)[1]
     return found
+
+
+def power_scaling(values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+    """How fast each parameter's posterior moves as a density is raised to a power (Kallioinen et al. 2024).
+
+    The values are (chains, draws, parameters), and the log density (chains, draws).
+    """
+    import xarray as xr
+
+    if np.ptp(log_density) < 1e-9:  # flat, at any power
+        return np.zeros(values.shape[-1])
+    groups = {
+        "posterior": xr.Dataset({"values": (("chain", "draw", "parameter"), values)}),
+        "log_prior": xr.Dataset({"density": (("chain", "draw", "term"), log_density[..., None])}),
+    }
+    scale = arviz().psens if is_legacy() else arviz().psense
+    return np.asarray(scale(container(xr.DataTree.from_dict(groups)))["values"])

@@ -1,0 +1,83 @@
+"""What `fit` and `compare` read, checked before JAX is loaded."""
+
+import argparse
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from nlmebayes.data.write import require_absent
+from nlmebayes.errors import ModelError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    from nlmebayes.model.model import Model
+
+NOT_CONVERGED = 3
+
+
+def add_files(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("model", metavar="MODEL.toml", help="the model file")
+    parser.add_argument("data", metavar="DATA", help="a CSV, TSV, Excel, Stata, SAS or Parquet file")
+
+
+def add_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace earlier output")
+    parser.add_argument("--json", action="store_true", help="print the results as JSON")
+    parser.add_argument("--seed", type=int, metavar="N", help="for the methods that draw random numbers")
+
+
+def read_model(path: str, methods: Iterable[str]) -> "Model":
+    """The methods' names and options are checked later, since only their own code knows them."""
+    from nlmebayes.language.calls import parse_literal_call
+    from nlmebayes.language.syntax import located
+    from nlmebayes.model.model import Model
+
+    model = Model.from_toml(path)
+    for method in methods:
+        with located("the method"):
+            parse_literal_call(method)
+    return model
+
+
+def read_table(path: str, model: "Model") -> "pd.DataFrame":
+    from nlmebayes.data.read import read_data
+    from nlmebayes.model.columns import group_names
+
+    frame = read_data(path, labels=group_names(model))
+    model.resolve(frame.columns)  # which finds a misspelt column
+    return frame
+
+
+def split_methods(text: str) -> list[str]:
+    """At the commas that stand outside brackets."""
+    pieces, depth = [""], 0
+    for character in text:
+        depth += (character == "(") - (character == ")")
+        if character == "," and depth == 0:
+            pieces.append("")
+        else:
+            pieces[-1] += character
+    if not (methods := [piece.strip() for piece in pieces if piece.strip()]):
+        raise ModelError("--methods names no method. Write a list such as lme,laplace,agq,nuts.")
+    return methods
+
+
+def require_writable(target: Path, arguments: argparse.Namespace) -> None:
+    for source in map(os.path.expanduser, (arguments.model, arguments.data)):
+        if target.exists() and os.path.exists(source) and target.samefile(source):
+            raise FileExistsError(f"{target} is one of this command's inputs. Write the results elsewhere.")
+    require_absent(target, arguments.overwrite)
+
+
+def make_folder(folder: Path) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise NotADirectoryError(f"{folder} is a file. Give the name of a folder, which need not exist yet.")
+    folder.mkdir(parents=True, exist_ok=True)
+
+
+def output_path(text: str) -> Path:
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return Path(os.path.expanduser(text))
