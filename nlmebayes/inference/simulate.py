@@ -33,22 +33,33 @@ INVERSES: dict[str, tuple[Inverse, ...]] = {
 }
 
 
+class UndefinedResponse(ModelError):
+    """The model has no distribution at the random effects that were drawn."""
+
+
+def effect_roots(bound: BoundModel, values: np.ndarray) -> list[np.ndarray]:
+    """Each level's Λ, where b = Λu. With a first axis of draws on the values, they have one too."""
+    parameters = bound.parameters
+    vectors, first, roots = parameters.pack(values), len(parameters.coefficients), []
+    for size in parameters.packing.effects:
+        roots.append(vectors[..., first : first + size * size].reshape(*values.shape[:-1], size, size))
+        first += size * size
+    return roots
+
+
 def draw_effects(bound: BoundModel, values: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """From the population, on the scale of b. With a first axis of draws on the values, they have one too."""
-    parameters = bound.parameters
-    vectors, first, effects = parameters.pack(values), len(parameters.coefficients), []
-    for size, count in zip(parameters.packing.effects, bound.counts, strict=True):
-        roots = vectors[..., first : first + size * size].reshape(*values.shape[:-1], size, size)
-        effects.append(roots @ rng.standard_normal((*values.shape[:-1], size, count)))
-        first += size * size
-    return tuple(effects)
+    return tuple(
+        root @ rng.standard_normal((*root.shape[:-1], count))
+        for root, count in zip(effect_roots(bound, values), bound.counts, strict=True)
+    )
 
 
 def simulate_outcome(bound: BoundModel, values: np.ndarray, rng: np.random.Generator) -> Outcome:
     """On the scale of the formula's left side, and censored as the data were."""
     y = over_rows(bound, "sample", values, draw_effects(bound, values, rng), rng)
     if (is_bad := bound.rows.observed & ~np.isfinite(y)).any():
-        raise ModelError(
+        raise UndefinedResponse(
             f"The simulated response is not finite in {bound.rows.table.describe_rows(is_bad)}: the mean or the "
             "variance is undefined there at these values and random effects. Check `at`, or guard it with where()."
         )

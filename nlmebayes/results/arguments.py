@@ -1,6 +1,5 @@
 """The arguments that several public functions share."""
 
-import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,17 +8,12 @@ import pandas as pd
 
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import ModelError
+from nlmebayes.inference.options import read_seed
 from nlmebayes.results.fit import Fit
 
+__all__ = ["Values", "read_at", "read_seed", "read_start"]
+
 Values = Fit | Mapping[str, float] | pd.Series
-
-
-def read_seed(seed: object) -> int | None:
-    if seed is None:
-        return None
-    if isinstance(seed, bool) or not isinstance(seed, numbers.Integral) or not 0 <= int(seed) < 2**63:
-        raise ModelError(f"`seed` is {seed!r}. Give a whole number of 0 or more, or None.")
-    return int(seed)
 
 
 def read_start(bound: BoundModel, start: Values | None) -> dict[int, float]:

@@ -1,7 +1,7 @@
 """The result of any method."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -129,11 +129,60 @@ class Fit:
 
         return container(build_tree(self._fitted))
 
+    def idata_by_group(self, nodes: int | None = None) -> Any:
+        """For MCMC, `idata` with one log-likelihood for each outermost group, its random effects integrated
+        out. `az.loo` of it judges predictions for a new group. `nodes` sets the quadrature's size."""
+        from nlmebayes.arviz_compat import container
+        from nlmebayes.output.reanalysis import tree_by_group
+
+        return container(tree_by_group(self._fitted, nodes))
+
+    def prior_sensitivity(self) -> pd.DataFrame:
+        """For MCMC, how far each posterior moves as the `prior` or the `likelihood` is raised to a power,
+        with a `diagnosis` where the prior matters."""
+        from nlmebayes.output.reanalysis import sensitivity_table
+
+        return sensitivity_table(self._fitted)
+
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes one netCDF file, which `nb.load` and ArviZ open."""
         from nlmebayes.output.storage import save_fit
 
         save_fit(self._fitted, path, overwrite=overwrite)
+
+    def intervals(
+        self,
+        method: str = "wald",
+        level: float = 0.95,
+        *,
+        parameters: str | Sequence[str] | None = None,
+        replicates: int = 500,
+        seed: int | None = None,
+        progress: bool = True,
+    ) -> pd.DataFrame:
+        """Each parameter's `estimate`, `lower` and `upper`. An MCMC fit gives central credible intervals.
+
+        Args:
+            method: "wald", "profile" or "bootstrap".
+            level: the coverage.
+            parameters: the names of those wanted; by default, all.
+            replicates: of the bootstrap. The result's `attrs["failures"]` counts those that failed.
+            seed: makes the bootstrap repeatable.
+            progress: show a bar on standard error while refitting.
+        """
+        from nlmebayes.inference.intervals import intervals
+
+        return intervals(
+            self._fitted, method, level, parameters, replicates=replicates, seed=seed, progress=progress
+        )
+
+    def bootstrap(
+        self, replicates: int = 500, *, seed: int | None = None, progress: bool = True
+    ) -> pd.DataFrame:
+        """The estimates from data simulated from this fit, one row for each refit that converged."""
+        from nlmebayes.inference.bootstrap import bootstrap
+
+        return bootstrap(self._fitted, replicates, seed, progress=progress)
 
     def check(self) -> Any:
         """How far this fit's approximation is from the exact likelihood, without MCMC and without a refit."""

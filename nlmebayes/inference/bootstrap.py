@@ -1,0 +1,64 @@
+"""The parametric bootstrap: simulate from the fit with new random effects, and fit again."""
+
+from collections import Counter
+
+import numpy as np
+import pandas as pd
+
+from nlmebayes.errors import ModelError
+from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.inference.options import read_count, read_seed, warn, warn_if_not_converged
+from nlmebayes.inference.progress import progress_bar
+from nlmebayes.inference.simulate import UndefinedResponse, simulate_outcome
+from nlmebayes.parameters.space import Parameters
+
+
+def bootstrap(fitted: Fitted, replicates: int, seed: int | None, *, progress: bool) -> pd.DataFrame:
+    """The estimates of the replicates that converged. `attrs` counts the `replicates` and the `failures`."""
+    bound, values = fitted.bound, fitted.estimate.values
+    streams = np.random.SeedSequence(read_seed(seed)).spawn(read_count("replicates", replicates, 2))
+    if fitted.estimate.posterior is not None:
+        raise ModelError(
+            "An MCMC fit needs no bootstrap: its draws are in `idata`, and `intervals` uses them."
+        )
+    warn_if_not_converged(fitted, "its bootstrap")
+    method = fitted.method.settled(fitted.estimate)
+    found: dict[int, np.ndarray] = {}
+    reasons: Counter[str] = Counter()
+    with progress_bar(streams, "Bootstrap", "refit", shown=progress) as bar, np.errstate(all="ignore"):
+        for number, stream in enumerate(bar):
+            try:
+                outcome = simulate_outcome(bound, values, np.random.default_rng(stream))
+            except UndefinedResponse:
+                reasons["The mean or the variance is undefined at some simulated random effects."] += 1
+            else:
+                refit = method.fit(bound.with_outcome(outcome), values)
+                if refit.converged:
+                    found[number] = _defined_values(bound.parameters, refit)
+                else:
+                    reasons[refit.failures[0]] += 1
+            bar.set_postfix_str(f"{reasons.total()} failed", refresh=False)
+    if reasons:
+        warn(
+            f"{reasons.total()} of {len(streams)} bootstrap refits failed and are left out. "
+            f"The commonest reason: {reasons.most_common(1)[0][0]}"
+        )
+    table = pd.DataFrame(
+        np.reshape(list(found.values()), (len(found), len(values))),
+        pd.Index(list(found), dtype=int, name="replicate"),
+        pd.Index(bound.parameters.names, dtype=object),
+    )
+    table.attrs = {"replicates": len(streams), "failures": reasons.total()}
+    return table
+
+
+def _defined_values(parameters: Parameters, refit: Estimate) -> np.ndarray:
+    """A correlation with an effect that has vanished has no value."""
+    values = refit.values.copy()
+    for place in refit.boundary:
+        parameter = parameters.items[place]
+        gap = min(values[place] - parameter.range.low, parameter.range.high - values[place])
+        if parameter.kind == "cor" and gap > 0.01:
+            values[place] = np.nan
+    return values

@@ -1,0 +1,98 @@
+"""Denominator degrees of freedom, by the rule of Pinheiro and Bates (2000, sections 2.4.2 and 7.2.2).
+
+A term belongs to the outermost level within whose groups its columns are constant, or else to the residuals.
+Each of these strata has as many degrees of freedom as it adds groups, less the coefficients that it holds.
+In a nonlinear model the columns are the derivatives of the mean in the coefficients.
+"""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.data.evaluate import evaluate_with
+from nlmebayes.estimation.fitted import Fitted
+
+CONSTANT = -1  # the stratum of an intercept
+SAME = 1e-7  # as a share of a column's size
+
+
+def coefficient_degrees(fitted: Fitted) -> np.ndarray:
+    """For every parameter. Infinity stands for the normal distribution."""
+    free = fitted.parameters.free_coefficients
+    degrees = np.full(len(fitted.parameters.names), np.inf)
+    degrees[free] = term_degrees(fitted, [[place] for place in free])
+    return degrees
+
+
+def term_degrees(fitted: Fitted, terms: Sequence[Sequence[int]]) -> np.ndarray:
+    """The terms share the free coefficients out among them. NaN where a stratum has none left."""
+    if fitted.method.name != "lme" or not terms:
+        return np.full(len(terms), np.inf)
+    bound = fitted.bound
+    by_coefficient = _strata(bound, fitted.estimate.values)
+    strata = np.array([by_coefficient[list(term)].max() for term in terms])
+    left = _room(bound, has_intercept=bool((strata == CONSTANT).any()))
+    for stratum, term in zip(strata, terms, strict=True):
+        if stratum != CONSTANT:
+            left[stratum] -= len(term)
+    degrees = np.where(strata == CONSTANT, left.max(), left[strata])
+    return np.where(degrees > 0, degrees, np.nan)
+
+
+def _room(bound: BoundModel, *, has_intercept: bool) -> np.ndarray:
+    """Each stratum's degrees of freedom, before any term but the intercept takes some."""
+    counts = np.array(bound.counts, dtype=float)
+    if not bound.units.is_nested:
+        return np.append(counts - 1, bound.observations - (counts - 1).sum() - has_intercept)
+    room = np.diff([0, *counts, bound.observations])
+    if has_intercept:
+        room[0] -= 1
+    else:
+        room[1:] += 1
+    return room
+
+
+def _strata(bound: BoundModel, values: np.ndarray) -> np.ndarray:
+    observed, rows = bound.rows.observed, bound.rows
+    matrices = {p.parameter: p.coding.matrix(rows.table, rows.previous) for p in bound.structure.predictors}
+    slopes = _slopes(bound, values, matrices)
+    partitions = [np.zeros(observed.sum(), dtype=np.intp), *(g.codes[observed] for g in bound.groups)]
+    strata = []
+    for parameter, matrix in matrices.items():
+        for column in matrix.T:
+            derivative = (column * slopes[parameter])[observed]
+            constant = [_is_constant(derivative, codes) for codes in partitions]
+            strata.append(CONSTANT + [*constant, True].index(True))
+    return np.array(strata)
+
+
+def _slopes(
+    bound: BoundModel, values: np.ndarray, matrices: Mapping[str, np.ndarray]
+) -> dict[str, np.ndarray]:
+    """Proportional to the mean's derivative in each of its parameters. NumPy spares a summary any compiling."""
+    recipe, inputs = bound.mean.recipe, bound.mean.inputs
+    expression = recipe.expression
+    if expression is None or recipe.is_recursive:  # a function or a recursion is taken to vary by row
+        return dict.fromkeys(matrices, np.arange(1.0, len(bound.rows) + 1))
+
+    def mean(parameters: Mapping[str, np.ndarray]) -> np.ndarray:
+        known = {**inputs, **parameters}
+        for name, body in recipe.defines:
+            known[name] = evaluate_with(body, known)
+        return evaluate_with(expression, known)
+
+    at = {
+        p.parameter: matrices[p.parameter] @ values[p.span] + inputs.get(linear.offset or "", 0)
+        for p, linear in zip(bound.structure.predictors, recipe.predictors, strict=True)
+    }
+    centre = mean(at)
+    with np.errstate(invalid="ignore"):
+        return {name: mean(at | {name: x + (0.01 * np.abs(x).max() or 1)}) - centre for name, x in at.items()}
+
+
+def _is_constant(column: np.ndarray, codes: np.ndarray) -> bool:
+    """Within every group."""
+    examples = np.zeros(codes.max() + 1)
+    examples[codes] = column
+    return bool(np.abs(column - examples[codes]).max() <= SAME * np.abs(column).max())

@@ -1,0 +1,184 @@
+"""Profile likelihood: hold one parameter, and fit all the others again (Bates and Watts 1988, chapter 6).
+
+An interval ends where ζ = √(2 × the fall in log-likelihood) reaches a normal quantile. As ζ is nearly a
+straight line in the parameter, a few refits find each end.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from nlmebayes.errors import ModelError, listing
+from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.estimation.methods.linearised import is_linear_mixed_model
+from nlmebayes.inference.options import warn, warn_if_not_converged
+from nlmebayes.inference.progress import progress_bar
+
+CLOSE = 2e-4  # in ζ
+HIGHER = 1e-3  # in log-likelihood
+MOST_STEPS, MOST_GROWTH = 14, 4.0
+AT_BOUND = 1e-6  # as a share of the estimate's distance from it
+
+
+class Profile:
+    """Of one parameter. It remembers its refits, and starts each from the nearest."""
+
+    def __init__(self, fitted: Fitted, place: int) -> None:
+        self.fitted, self.place, self.name = fitted, place, fitted.parameters.names[place]
+        self.centre = float(fitted.estimate.values[place])
+        self.refits: dict[float, Estimate] = {self.centre: fitted.estimate}
+        self.doubts: list[str] = []  # the ends that rest on a refit that failed
+        self._method = fitted.method.settled(fitted.estimate)
+        self._range = fitted.parameters.items[place].range
+
+    def rise(self, value: float) -> float:
+        """The log-likelihood with the parameter held here, less the fit's."""
+        if value not in self.refits:
+            self.refits[value] = self._refit(value)
+        return _height(self.refits[value]) - _height(self.fitted.estimate)
+
+    def zeta(self, value: float) -> float:
+        return float(np.sqrt(2 * max(-self.rise(value), 0)))
+
+    def end(self, side: int, target: float) -> float:
+        """Where ζ reaches the target, below (−1) or above (1) the estimate; the bound if it never does."""
+        bound = self._range.low if side < 0 else self._range.high
+        if self.centre == bound:
+            return bound
+        inside, reach, shrink = self.centre, target * self._scale(), 0.2
+        for _ in range(MOST_STEPS):
+            value = self.centre + side * reach
+            if side * (value - bound) >= 0:
+                value, shrink = bound + (inside - bound) * shrink, shrink**2
+            zeta = self.zeta(value)
+            if zeta > target - CLOSE:
+                return self._crossing(inside, value, target)
+            if abs(value - bound) < AT_BOUND * abs(self.centre - bound):
+                break
+            inside = value
+            reach = abs(value - self.centre) * np.clip(1.05 * target / max(zeta, 1e-9), 1.2, MOST_GROWTH)
+        return bound
+
+    def _crossing(self, inside: float, outside: float, target: float) -> float:
+        from scipy.optimize import brentq
+
+        def excess(value: float) -> float:
+            gap = min(self.zeta(value), 4 * target) - target
+            return gap if abs(gap) > CLOSE else 0.0  # a zero ends the search
+
+        value = float(brentq(excess, inside, outside, xtol=1e-300, rtol=1e-9, maxiter=60, disp=False))
+        if abs(excess(value)) > 0.01 or not self.refits[value].converged:
+            self.doubts.append(f"{self.name} = {value:.4g}")
+        return value
+
+    def _scale(self) -> float:
+        """A first guess at the standard error, which a parameter on a boundary lacks."""
+        estimate, parameters = self.fitted.estimate, self.fitted.parameters
+        if (error := estimate.std_errors[self.place]) > 0:
+            return float(error)
+        if np.isfinite(self._range.high):
+            return 0.2
+        spreads = estimate.values[parameters.of_kind("sigma")]
+        return 0.2 * max(abs(self.centre), *spreads, 0.0) or 0.2
+
+    def _refit(self, value: float) -> Estimate:
+        parameters, bound = self.fitted.parameters, self.fitted.bound.holding({self.place: value})
+        attempts = []
+        for start in self._starts(value):
+            start[parameters.tied(self.place)] = value
+            with np.errstate(all="ignore"):
+                attempts.append(self._method.fit(bound, start))
+            if attempts[-1].converged:
+                break
+        return max(attempts, key=lambda refit: _height(refit) + HIGHER * refit.converged)
+
+    def _starts(self, value: float) -> Iterator[np.ndarray]:
+        # Only from between here and the estimate: a refit from further out may have left this optimum's ridge.
+        low, high = sorted((value, self.centre))
+        usable = [x for x, refit in self.refits.items() if low <= x <= high and refit.converged]
+        nearest = min(usable, key=lambda x: abs(x - value), default=self.centre)
+        yield self.refits[nearest].values.copy()
+        # The value that is held may not go with the other correlations.
+        parameters, loosened = self.fitted.parameters, self.fitted.estimate.values.copy()
+        for place in parameters.of_kind("cor", "correlation"):
+            if place not in parameters.held and parameters.items[place].range.low < 0:
+                loosened[place] = 0
+        yield loosened
+
+
+class Profiler:
+    """The profiles of one fit."""
+
+    def __init__(self, fitted: Fitted) -> None:
+        if fitted.estimate.loglik is None:
+            raise ModelError(
+                f"{fitted.method.name} has no likelihood to profile. Use intervals('bootstrap'), "
+                "or fit by laplace or agq."
+            )
+        warn_if_not_converged(fitted, "its profiles")
+        self._fitted = fitted
+        self._profiles: dict[int, Profile] = {}
+
+    def intervals(self, places: Sequence[int], level: float, *, progress: bool) -> np.ndarray:
+        """(places, 2)."""
+        with progress_bar(places, "Profile", "parameter", shown=progress) as bar:
+            ends = [self.interval(place, level) for place in bar]
+        self.report()
+        return np.array(ends)
+
+    def interval(self, place: int, level: float) -> tuple[float, float]:
+        if (held := self._fitted.parameters.held.get(place)) is not None:
+            return held, held
+        profile, target = self.profile(place), float(special.ndtri((1 + level) / 2))
+        return profile.end(-1, target), profile.end(1, target)
+
+    def profile(self, place: int) -> Profile:
+        place = self._fitted.parameters.tied(place)[0]
+        if place not in self._profiles:
+            is_coefficient = place < len(self._fitted.parameters.coefficients)
+            self._profiles[place] = Profile(self._unrestricted if is_coefficient else self._fitted, place)
+        return self._profiles[place]
+
+    def report(self) -> None:
+        """Warns of what makes the profiles so far unreliable."""
+        profiles = self._profiles.values()
+        if doubts := [doubt for profile in profiles for doubt in profile.doubts]:
+            warn(
+                f"The refit did not converge, or the profile jumps, at {listing(dict.fromkeys(doubts))}. "
+                "The true interval may reach further: compare it with intervals('bootstrap')."
+            )
+        rises = [(p.rise(value), p.name, value) for p in profiles for value in p.refits]
+        rise, name, value = max(rises, default=(0, "", 0))
+        if rise > HIGHER:
+            is_fixed_point = self._fitted.method.name == "lme" and not is_linear_mixed_model(
+                self._fitted.bound
+            )
+            advice = (
+                "The fixed point of lme is not the peak of its own log-likelihood; laplace has exact profiles."
+                if is_fixed_point
+                else "The fit is not the best optimum, so its intervals are wrong: fit again with that `start`."
+            )
+            warn(
+                f"With {name} = {value:.4g} the log-likelihood is {rise:.3g} higher than the fit's. {advice}"
+            )
+
+    @cached_property
+    def _unrestricted(self) -> Fitted:
+        """The restricted likelihood has integrated the coefficients out, so theirs are profiles of ML."""
+        fitted = self._fitted
+        if not fitted.method.is_restricted:
+            return fitted
+        method = replace(fitted.method, reml=False)  # type: ignore[call-arg]
+        with np.errstate(all="ignore"):
+            full = Fitted(fitted.bound, method, method.fit(fitted.bound, fitted.estimate.values))
+        warn_if_not_converged(full, "the coefficients' profiles, which are by maximum likelihood,")
+        return full
+
+
+def _height(estimate: Estimate) -> float:
+    loglik = estimate.loglik
+    return loglik if loglik is not None and np.isfinite(loglik) else -np.inf
