@@ -1,0 +1,107 @@
+"""How far one fit is from the exact answer: the numbers, their grade, and both in words."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from nlmebayes.errors import ModelError
+from nlmebayes.estimation.fitted import Fitted
+
+# The most that an estimate may be off, in standard errors, and a standard error, as a factor either way.
+CLOSE_SHIFT, CLOSE_RATIO = 0.1, 1.1
+FAIR_SHIFT, FAIR_RATIO = 0.5, 1.5
+# "Exact" leaves room only for rounding, and for where an optimiser stops.
+EXACT_LOGLIK, EXACT_SHIFT = 1e-6, 0.01
+WORTH_A_WORD = 0.005  # in the log-likelihood
+MOST_NAMED = 3
+
+REML = (
+    "maximises the restricted likelihood (REML), which cannot be compared with a maximum-likelihood reference"
+)
+
+
+@dataclass(frozen=True)
+class Deviation:
+    """NaN marks what is not defined."""
+
+    names: Sequence[str]
+    values: np.ndarray
+    exact: np.ndarray
+    shift: np.ndarray  # the value less the exact one, in standard errors
+    se_ratio: np.ndarray
+    by_cluster: np.ndarray  # the method's log-likelihood less the exact one, at one point
+    lost: float  # the exact log-likelihood at its maximum, less that at the method's estimate
+    doubt: float  # the error of the log-likelihood that is taken for exact
+
+    @property
+    def loglik_error(self) -> float:
+        return float(self.by_cluster.sum())
+
+    @property
+    def max_shift(self) -> float:
+        return float(np.fmax.reduce(np.abs(self.shift)))
+
+    @property
+    def worst(self) -> str | None:
+        return None if np.isnan(self.max_shift) else self.names[int(np.nanargmax(np.abs(self.shift)))]
+
+    @property
+    def worst_ratio(self) -> float:
+        """The ratio of standard errors that is furthest from 1."""
+        return float(self.se_ratio[np.argmax(self._factors)])
+
+    @property
+    def grade(self) -> str:
+        shift, factor = np.nan_to_num(self.max_shift), self._factors.max()
+        if shift > FAIR_SHIFT or factor > FAIR_RATIO:
+            return "poor"
+        if shift > CLOSE_SHIFT or factor > CLOSE_RATIO:
+            return "fair"
+        is_exact = shift < EXACT_SHIFT and np.abs(self.by_cluster).sum() + self.doubt < EXACT_LOGLIK
+        return "exact" if is_exact else "close"
+
+    def describe(self, label: str, where: str = "") -> str:
+        """`where` names the point at which the log-likelihoods were compared."""
+        grade = self.grade
+        if grade == "exact":
+            return f"{label} is exact here."
+        opening = {"close": "is close", "fair": "is a little off", "poor": "is POOR here"}[grade]
+        words = f"{label} {opening}: {'; '.join(self._faults())}."
+        if abs(self.loglik_error) >= WORTH_A_WORD:
+            verb = "overstates" if self.loglik_error > 0 else "understates"
+            words += f" It {verb} the log-likelihood by {abs(self.loglik_error):.2f}{where}."
+        return words
+
+    @property
+    def _factors(self) -> np.ndarray:
+        ratios = np.where(self.se_ratio > 0, self.se_ratio, 1)
+        return np.maximum(ratios, 1 / ratios)
+
+    def _faults(self) -> list[str]:
+        sizes = np.nan_to_num(np.abs(self.shift))
+        floor = FAIR_SHIFT if sizes.max() > FAIR_SHIFT else CLOSE_SHIFT
+        off = [place for place in np.argsort(-sizes, kind="stable") if sizes[place] > floor]
+        faults = [
+            f"{self.names[place]} is {self.values[place]:.3g} for {self.exact[place]:.3g}, "
+            f"{sizes[place]:.{1 if sizes[place] > 1 else 2}f} standard errors off"
+            for place in off[:MOST_NAMED]
+        ] or [f"no estimate is more than {max(sizes.max(), 0.001):.2g} standard errors off"]
+        if rest := len(off[MOST_NAMED:]):
+            faults.append(f"{rest} more {'is' if rest == 1 else 'are'} over {floor:g} off")
+        if self._factors.max() > CLOSE_RATIO:
+            name = self.names[int(np.argmax(self._factors))]
+            faults.append(f"the standard error of {name} is {self.worst_ratio:.2f} times what it should be")
+        return faults
+
+
+def loglik_errors(fitted: Fitted, values: np.ndarray, exact: np.ndarray) -> np.ndarray:
+    """Each cluster's log-likelihood by the fit's method at these values, less the exact one."""
+    if fitted.estimate.loglik is not None:
+        try:
+            likelihood, total = fitted.method.settled(fitted.estimate).evaluate(fitted.bound, values)
+        except ModelError:
+            pass  # a researcher's own function is not stored with its fit
+        else:
+            return likelihood.by_cluster(total) - exact
+    return np.full(len(exact), np.nan)

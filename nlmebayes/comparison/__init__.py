@@ -1,0 +1,1 @@
+"""Several methods on one model, side by side, with how wrong each is and why."""

@@ -1,0 +1,131 @@
+"""A comparison as a page of text, and as a table in a notebook."""
+
+import textwrap
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nlmebayes.comparison.dataset import has_reference
+from nlmebayes.comparison.lineup import Lineup
+from nlmebayes.comparison.verdict import duration, remarks, verdict
+from nlmebayes.output import html, summary
+from nlmebayes.output.summary import number
+
+TABLE_WIDTH = 120
+GAP = 3
+ESTIMATES, CRITERIA = "Estimate (std. error)", "Accuracy"
+
+
+def as_text(lineup: Lineup, dataset: xr.Dataset) -> str:
+    model = [f"  {line}" for line in summary.model_lines(lineup.pilot)]
+    paragraphs = ["\n".join([title(lineup), *model, counts(lineup)]), *_blocks(sections(lineup, dataset))]
+    paragraphs.append("\n".join(["Verdict", *(_fill(each, "  ") for each in verdict(lineup, dataset))]))
+    paragraphs.append("\n".join(_fill(each, "") for each in remarks(lineup)))
+    return "\n\n".join(filter(None, paragraphs))
+
+
+def as_html(lineup: Lineup, dataset: xr.Dataset) -> str:
+    return html.panel(
+        title(lineup),
+        html.code(summary.model_lines(lineup.pilot)),
+        html.paragraphs([counts(lineup)]),
+        html.table(sections(lineup, dataset)),
+        html.paragraphs([*verdict(lineup, dataset), *remarks(lineup)]),
+    )
+
+
+def title(lineup: Lineup) -> str:
+    return f"Comparison of {len(lineup.labels)} method{'s' * (len(lineup.labels) > 1)}"
+
+
+def counts(lineup: Lineup) -> str:
+    return summary.facts(lineup.pilot)[0]
+
+
+def sections(lineup: Lineup, dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
+    """The table's cells as text. The reference has a column of its own unless it is one of the methods."""
+    names = list(lineup.bound.parameters.names)
+    columns = [(label, *_column(lineup, dataset.sel({"method": label}))) for label in lineup.labels]
+    if (
+        has_reference(dataset)
+        and "reference_column" not in dataset.attrs
+        and "exact" not in dataset["grade"].values
+    ):
+        cells = _cells(
+            lineup, dataset["reference_estimate"].values, dataset["reference_std_error"].values, None
+        )
+        columns.append(("reference", cells, {"log-likelihood": f"{dataset.attrs['reference_loglik']:.3f}"}))
+    labels, estimates, criteria = map(list, zip(*columns, strict=True))
+    footer = pd.DataFrame(criteria, labels, dtype=object).fillna("").T
+    return {ESTIMATES: pd.DataFrame(estimates, labels, names).T, CRITERIA: footer[(footer != "").any(axis=1)]}
+
+
+def fixed(value: float, digits: int) -> str:
+    """Empty for what is not defined."""
+    return "" if np.isnan(value) else f"{value:z.{digits}f}"
+
+
+def _column(lineup: Lineup, own: xr.Dataset) -> tuple[list[str], dict[str, str]]:
+    fit = lineup.fits.get(label := own["method"].item())
+    criteria = {
+        "log-likelihood": fixed(float(own["loglik"]), 3),
+        "its error": fixed(float(own["loglik_error"]), 3),
+        "largest shift, in s.e.": fixed(float(own["max_shift"]), 2),
+        "seconds": "" if fit is None else duration(fit.estimate.seconds),
+        "grade": own["grade"].item().replace("poor", "POOR"),
+    }
+    if fit is None:
+        return ["-"] * own.sizes["parameter"], criteria | {"grade": "FAILED"}
+    if not fit.estimate.converged:
+        criteria["grade"] = "NOT CONVERGED"
+    elif fit.method.is_restricted:
+        criteria["grade"] = "REML"
+    elif label in lineup.posteriors:
+        criteria["grade"] = "posterior"
+    elif label == own.attrs.get("reference_column") and criteria["grade"] != "exact":
+        criteria["grade"] = "reference"
+    return _cells(lineup, fit.estimate.values, fit.estimate.std_errors, fit.estimate.boundary), criteria
+
+
+def _cells(
+    lineup: Lineup, values: np.ndarray, errors: np.ndarray, boundary: tuple[int, ...] | None
+) -> list[str]:
+    """The reference has converged, so what has no standard error there is on a boundary."""
+    texts = [f"{error:#.3g}" if 0 < error < 99.95 else number(error) for error in errors]
+    for place in np.flatnonzero(np.isnan(errors)) if boundary is None else boundary:
+        texts[place] = "boundary"
+    for place in lineup.bound.parameters.held:
+        texts[place] = "fixed"
+    return [f"{number(value)} ({text})" for value, text in zip(values, texts, strict=True)]
+
+
+def _blocks(tables: dict[str, pd.DataFrame]) -> Iterator[str]:
+    """As many columns at a time as fit the page."""
+    rows = [[ESTIMATES, *tables[ESTIMATES].columns]]
+    for heading, table in tables.items():
+        rows += [[heading, *[""] * table.shape[1]]] * (heading != ESTIMATES)
+        rows += [[f"  {name}", *cells] for name, cells in zip(table.index, table.to_numpy(), strict=True)]
+    first, *widths = (max(map(len, column)) for column in zip(*rows, strict=True))
+    blocks: list[list[int]] = [[]]
+    for place, width in enumerate(widths):
+        if blocks[-1] and first + sum(widths[i] + GAP for i in blocks[-1]) + width + GAP > TABLE_WIDTH:
+            blocks.append([])
+        blocks[-1].append(place)
+    for block in blocks:
+        lines = (
+            name.ljust(first) + "".join(cells[i].rjust(widths[i] + GAP) for i in block)
+            for name, *cells in rows
+        )
+        yield "\n".join(line.rstrip() for line in lines)
+
+
+def _fill(paragraph: str, indent: str) -> str:
+    return textwrap.fill(
+        paragraph,
+        summary.WIDTH,
+        initial_indent=indent,
+        subsequent_indent=indent + "  ",
+        break_on_hyphens=False,
+    )

@@ -1,0 +1,126 @@
+"""A comparison as one web page that needs no other file, no script and no network."""
+
+import base64
+import contextlib
+import io
+import os
+import platform
+from collections.abc import Iterator
+from importlib import metadata, resources
+from typing import Any, NamedTuple
+
+import jinja2
+import pandas as pd
+import xarray as xr
+from markupsafe import Markup
+
+from nlmebayes.accuracy import deviation
+from nlmebayes.comparison import display, errors
+from nlmebayes.comparison.dataset import has_reference
+from nlmebayes.comparison.lineup import Lineup
+from nlmebayes.comparison.plots.kinds import KINDS
+from nlmebayes.comparison.verdict import duration, remarks, verdict
+from nlmebayes.data.write import written_whole
+from nlmebayes.errors import ModelError
+from nlmebayes.output import html, summary
+from nlmebayes.version import __version__
+
+DOTS_AN_INCH, PIXELS_AN_INCH = 150, 96
+MOST_PANELS = 48
+LIBRARIES = ("jax", "numpyro", "arviz", "numpy", "scipy", "pandas", "xarray", "matplotlib")
+CAPTIONS = {
+    "forest": "Each method's estimates and 95% intervals.",
+    "densities": "Normal approximations as curves, and any posterior as a histogram. "
+    "A vertical line is an estimate without a standard error.",
+    "time": "Error against time. The dashed line is the limit for a close method.",
+    "nodes": "Error against the nodes of adaptive quadrature; one node is Laplace's approximation.",
+    "groups": "Each group's share of the error in the log-likelihood.",
+    "integrand": "The integrands of the worst groups, beside the Gaussians that stand in for them.",
+}
+
+
+class Picture(NamedTuple):
+    png: str  # in base 64
+    width: int
+    caption: str
+
+
+def write_report(
+    lineup: Lineup, dataset: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
+) -> None:
+    source = resources.files("nlmebayes.comparison").joinpath("report.html.j2").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
+    page = environment.from_string(source).render(_contents(lineup, dataset))
+    with written_whole(path, overwrite=overwrite) as temporary:
+        temporary.write_text(page, encoding="utf-8")
+
+
+def _contents(lineup: Lineup, dataset: xr.Dataset) -> dict[str, Any]:
+    """The `html` module escapes what it is given, and the template all else."""
+    versions = {"nlmebayes": __version__, "Python": platform.python_version()}
+    return {
+        "title": display.title(lineup),
+        "formula": lineup.bound.model.formula,
+        "counts": display.counts(lineup),
+        "verdict": verdict(lineup, dataset),
+        "remarks": remarks(lineup),
+        "estimates": Markup(html.table(display.sections(lineup, dataset))),
+        "errors": Markup(html.table(_error_cells(lineup, dataset))) if has_reference(dataset) else None,
+        "limits": deviation,
+        "posterior": dataset.attrs.get("posterior"),
+        "explanation": (parts := _explanation_cells(lineup, dataset)) and Markup(html.table(parts)),
+        "pictures": dict(_pictures(lineup, dataset)),
+        "model": str(lineup.bound.model),
+        "priors": {
+            label: posterior.priors
+            for label, fit in lineup.fits.items()
+            if (posterior := fit.estimate.posterior)
+        },
+        "fits": {
+            label: {
+                "lines": [*summary.heading(fit), *summary.facts(fit)[1:], *summary.status(fit)],
+                "table": Markup(html.table(summary.tables(fit))),
+                "is_mcmc": label in lineup.posteriors,
+            }
+            for label, fit in lineup.fits.items()
+        },
+        "failures": lineup.failures,
+        "versions": versions | {name: metadata.version(name) for name in LIBRARIES},
+    }
+
+
+def _error_cells(lineup: Lineup, dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
+    table = errors.by_method(lineup, dataset).loc[list(lineup.maxima)]
+    cells = {
+        "largest shift": [display.fixed(shift, 2) for shift in table["max_shift"]],
+        "in": list(table["worst"].fillna("")),
+        "s.e. ratio": [display.fixed(ratio, 2) for ratio in table["se_ratio"]],
+        "log-lik. error": [display.fixed(error, 3) for error in table["loglik_error"]],
+        "log-lik. lost": [display.fixed(lost, 3) for lost in table["loglik_lost"]],
+        "seconds": list(map(duration, table["seconds"])),
+        "grade": list(table["grade"].fillna("not converged")),
+    }
+    return {"Method": pd.DataFrame(cells, table.index, dtype=object)}
+
+
+def _explanation_cells(lineup: Lineup, dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
+    if "posterior" not in dataset.attrs or not lineup.maxima:
+        return {}
+    table = errors.explanation(lineup, dataset)[["gap", *errors.PARTS, "mc_error"]]
+    cells = table.map("{:z.3g}".format).rename(columns={"mc_error": "Monte Carlo error"})
+    return {f"From {label}": cells.loc[label].iloc[lineup.bound.parameters.free] for label in lineup.maxima}
+
+
+def _pictures(lineup: Lineup, dataset: xr.Dataset) -> Iterator[tuple[str, Picture]]:
+    """Those that this comparison has the makings of."""
+    parameters = lineup.bound.parameters
+    for kind, draw in KINDS.items():
+        options, caption = {}, CAPTIONS[kind]
+        if kind in ("forest", "densities") and len(parameters.free) > MOST_PANELS:
+            options["parameters"] = [parameters.names[place] for place in parameters.free[:MOST_PANELS]]
+            caption += f" Only the first {MOST_PANELS} parameters are shown."
+        with contextlib.suppress(ModelError):
+            figure, buffer = draw(lineup, dataset, **options), io.BytesIO()
+            figure.savefig(buffer, format="png", dpi=DOTS_AN_INCH)
+            width = round(figure.get_figwidth() * PIXELS_AN_INCH)
+            yield kind, Picture(base64.b64encode(buffer.getvalue()).decode(), width, caption)
