@@ -63,6 +63,13 @@ class Profile:
             reach = abs(value - self.centre) * np.clip(1.05 * target / max(zeta, 1e-9), 1.2, MOST_GROWTH)
         return bound
 
+    def edge(self, side: int, target: float) -> float:
+        """Like `end`, but for a plot: a value near enough to refit at, even where there is no end."""
+        end = self.end(side, target)
+        if np.isinf(end):
+            return self.centre + side * 5 * target * self._scale()
+        return end if end in self.refits else end + 1e-3 * (self.centre - end)
+
     def _crossing(self, inside: float, outside: float, target: float) -> float:
         from scipy.optimize import brentq
 

@@ -1,6 +1,7 @@
 """A fit as a page of text."""
 
 import textwrap
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -102,12 +103,7 @@ def tables(fitted: Fitted) -> dict[str, pd.DataFrame]:
         errors[place] = "fixed"
     is_free = estimate.std_errors > 0
     if estimate.posterior is None:
-        ratios = estimate.values / np.where(is_free, estimate.std_errors, np.nan)
-        is_shown = is_free & np.isin(np.arange(len(errors)), parameters.of_kind("coefficient"))
-        columns = {"estimate": list(map(number, estimate.values)), "std. error": errors}
-        columns["t" if "sigma" in parameters.places else "z"] = list(
-            np.where(is_shown, np.char.mod("%.2f", ratios), "")
-        )
+        columns = {"estimate": list(map(number, estimate.values)), "std. error": errors, **_tests(fitted)}
     else:
         lower, upper = np.quantile(estimate.posterior.values, [0.025, 0.975], axis=(0, 1))
         numbers = {"2.5%": map(number, lower), "97.5%": map(number, upper)}
@@ -134,6 +130,22 @@ def number(value: float) -> str:
     if not np.isfinite(value):
         return "unknown"
     return f"{value:.0f}" if 1000 <= abs(value) < 1e7 or value == 0 else f"{value:#.4g}"
+
+
+def _tests(fitted: Fitted) -> dict[str, list[str]]:
+    """Columns for every parameter, blank except for the coefficients that can be tested."""
+    from nlmebayes.inference.hypotheses import coefficient_tests
+
+    tests = coefficient_tests(fitted).dropna(subset="t").reindex(fitted.parameters.names)
+
+    def column(name: str, show: Callable[[float], str]) -> list[str]:
+        return [show(value) if np.isfinite(value) else "" for value in tests[name]]
+
+    ratios = column("t", "{:.2f}".format)
+    columns = (
+        {"df": column("df", "{:.0f}".format), "t": ratios} if fitted.method.name == "lme" else {"z": ratios}
+    )
+    return {**columns, "p": column("p_value", lambda p: f"{p:.4f}" if p >= 1e-4 else "<0.0001")}
 
 
 def _criterion(fitted: Fitted) -> str:

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from nlmebayes.binding.bound import Data
 from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.inference import effects
+from nlmebayes.inference.levels import LevelLike
 from nlmebayes.model.model import Model
 from nlmebayes.output import summary
 
@@ -183,6 +186,109 @@ class Fit:
         from nlmebayes.inference.bootstrap import bootstrap
 
         return bootstrap(self._fitted, replicates, seed, progress=progress)
+
+    def coefficient_tests(self) -> pd.DataFrame:
+        """A test that each coefficient is zero. `df` is nlme's for lme, and otherwise infinite: t is then z."""
+        from nlmebayes.inference.hypotheses import coefficient_tests
+
+        return coefficient_tests(self._fitted)
+
+    def anova(self, kind: str = "sequential", *, terms: str | Sequence[str] | None = None) -> pd.DataFrame:
+        """Wald F tests of the terms: `num_df`, `den_df`, `F` and `p_value`.
+
+        Args:
+            kind: "sequential" allows for the terms before each, and "marginal" for all the others.
+            terms: test these together, allowing for all the others.
+        """
+        from nlmebayes.inference.hypotheses import term_tests
+
+        return term_tests(self._fitted, kind, terms)
+
+    def derive(self, text: str | Sequence[str] | Mapping[str, str], level: float = 0.95) -> Any:
+        """The `estimate`, `std_error`, `lower` and `upper` of a function of the parameters, such as
+        "log(2) / exp(lKe)": a Series, or a DataFrame for a list or a mapping of several."""
+        from nlmebayes.inference.derive import derive
+
+        return derive(self._fitted, text, level)
+
+    def ranef(self, group: str | None = None) -> pd.DataFrame:
+        """A factor's random effects by group: conditional modes, or posterior means."""
+        return effects.random_effects(self._fitted, group)
+
+    def ranef_sd(self, group: str | None = None) -> pd.DataFrame:
+        """The standard deviations of `ranef`: given the data and the estimates, or in the posterior."""
+        return effects.conditional_sds(self._fitted, group)
+
+    def shrinkage(self) -> pd.Series:
+        """For each of `sd`, the share by which the spread of `ranef` falls short of it."""
+        return effects.shrinkage(self._fitted)
+
+    def coef(self, group: str | None = None) -> pd.DataFrame:
+        """Each group's own coefficients: the fixed effects plus its random effects, and those of outer groups."""
+        return effects.group_coefficients(self._fitted, group)
+
+    def predict(
+        self,
+        data: Data | None = None,
+        level: LevelLike = None,
+        *,
+        what: str | None = None,
+        scale: str = "response",
+        interval: str | None = None,
+        coverage: float = 0.95,
+        draws: int = 2000,
+        seed: int | None = 0,
+    ) -> Any:
+        """A Series in the data's own order and index, with NaN in the rows that lack a needed value.
+
+        Args:
+            data: a DataFrame or a file's path, which needs no response; by default, the fitted data.
+            level: whose random effects count. 0 is none; 1, 2, ... go inwards; the default is all; a name or
+                a list of names picks factors; "marginal" averages over the effects. An unseen group has none.
+            what: a nonlinear parameter or a `define`, in place of the response.
+            scale: "response", "link", or for a binomial response "probability".
+            interval: "confidence" for the mean or "prediction" for a new response. The result is then a
+                DataFrame of `estimate`, `lower` and `upper`.
+            coverage: of the interval.
+            draws: how many simulations find the interval.
+            seed: of those simulations.
+        """
+        from nlmebayes.inference.predict import Interval, predict
+
+        wanted = None if interval is None else Interval(interval, coverage, draws, seed)
+        return predict(self._fitted, data, level, what=what, scale=scale, interval=wanted)
+
+    def residuals(
+        self, kind: str = "response", level: LevelLike = None, *, draws: int = 1000, seed: int | None = 0
+    ) -> pd.Series:
+        """In the data's own order and index, with NaN in the rows that were not fitted.
+
+        Args:
+            kind: "response", "pearson", "normalized" (freed of their correlation too) or "quantile".
+            level: whose random effects count, as for `predict`.
+            draws: how many simulations find the quantile residuals.
+            seed: of those simulations.
+        """
+        from nlmebayes.inference.residuals import residuals
+        from nlmebayes.inference.target import by_callers_row
+
+        found = residuals(self._fitted, kind, level, draws=draws, seed=seed)
+        return by_callers_row(self._fitted.bound, found, kind)
+
+    def autocorrelation(self, kind: str = "normalized", lags: int | None = None) -> pd.DataFrame:
+        """The `autocorrelation` of a kind of residual within the innermost groups, and its `pairs`, by lag."""
+        from nlmebayes.inference.residuals import autocorrelation
+
+        return autocorrelation(self._fitted, kind, lags)
+
+    def plot(self, kind: str = "groups", **options: Any) -> Any:
+        """A matplotlib figure: "groups", "residuals", "qq", "ranef", "acf", "profile" or "vpc".
+
+        docs/inference.md lists the options of each.
+        """
+        from nlmebayes.output.plots.kinds import plot
+
+        return plot(self._fitted, kind, options)
 
     def check(self) -> Any:
         """How far this fit's approximation is from the exact likelihood, without MCMC and without a refit."""

@@ -1,0 +1,164 @@
+"""Likelihood-ratio tests between fits, and the reasons why some fits cannot be compared."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.binding.response import CONTINUOUS
+from nlmebayes.errors import ModelError
+from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.parameters.space import Parameters
+
+# The fixed points of two nested linearisations can be out of order by about this much, in log-likelihood.
+SLACK = 0.01
+
+
+class RatioTest(NamedTuple):
+    statistic: float = np.nan
+    df: float = np.nan
+    p_value: float = np.nan
+    test: str = ""
+
+
+def ratio_test(first: Fitted, second: Fitted) -> RatioTest:
+    """A variance under test is on its boundary, where the statistic is a half-and-half mixture of χ² with df
+    and df − 1 (Stram and Lee 1994). With several, that mixture's p-value is an upper bound (Perlman 1969)."""
+    small, large = sorted((first, second), key=lambda fitted: len(fitted.parameters.free))
+    assert small.estimate.loglik is not None and large.estimate.loglik is not None
+    df = len(large.parameters.free) - len(small.parameters.free)
+    gain = large.estimate.loglik - small.estimate.loglik
+    if df == 0:
+        return RatioTest(test="none: equally many parameters")
+    if not gain > -SLACK:
+        return RatioTest(test="none: the larger model fits worse")
+    statistic, bounded = 2 * max(gain, 0), _tested_on_boundary(small.parameters, large.parameters)
+    mixed = (df - 1, df) if bounded else (df,)
+    tails = [special.chdtrc(each, statistic) if each else float(statistic < 1e-6) for each in mixed]
+    test = " + ".join(f"{'0.5 ' * bool(bounded)}chi2({each})" for each in mixed)
+    if bounded > 1:
+        test += ", conservative"
+    if not _is_plainly_nested(small.bound, large.bound):
+        test += ", if nested"
+    return RatioTest(statistic, df, float(np.mean(tails)), test)
+
+
+def require_likelihood(fitted: Fitted, name: str) -> None:
+    if fitted.estimate.posterior is not None:
+        raise ModelError(
+            f"{name} is by MCMC, and has no maximised likelihood. Compare such fits by cross-validation, "
+            "with arviz.compare on their `idata`."
+        )
+    if fitted.estimate.loglik is None:
+        raise ModelError(
+            f"{name} is by {fitted.method.name}, which has no likelihood. Fit by laplace or agq."
+        )
+
+
+def require_comparable(first: Fitted, second: Fitted, names: str) -> None:
+    one, other = first.bound, second.bound
+    if one.observations != other.observations or not _have_same_rows(one, other):
+        raise ModelError(
+            f"{names} use different rows ({one.observations} and {other.observations} observations), perhaps "
+            "through missing values. Fit both to the rows that are complete for both."
+        )
+    if not _have_same_responses(one, other):
+        raise ModelError(
+            f"{names} have different responses ({one.specification.response.label} and "
+            f"{other.specification.response.label} do not hold the same values), so their likelihoods are of "
+            "different data. Fit both to one response, on one scale."
+        )
+    if (one.specification.family in CONTINUOUS) != (other.specification.family in CONTINUOUS):
+        raise ModelError(
+            f"{names} have the families {one.specification.family} and {other.specification.family}: a density "
+            "cannot be compared with a probability. Compare their quantile residuals."
+        )
+    if first.method.is_restricted != second.method.is_restricted:
+        raise ModelError(
+            f"{names} mix REML with ML, whose likelihoods are of different data. Fit both with reml=False."
+        )
+    if first.method.is_restricted and not _have_same_fixed_effects(one, other):
+        raise ModelError(
+            f"{names} are by REML with different fixed effects, so their restricted likelihoods are of different "
+            "data. Fit both with reml=False."
+        )
+    if not (_is_exact(first) or _is_exact(second)) and _approximation(first) != _approximation(second):
+        raise ModelError(
+            f"{names} use different approximations, {first.method.label} and {second.method.label}, whose errors "
+            "would pass for a difference in fit. Fit both by one method; nb.compare compares methods."
+        )
+
+
+def _tested_on_boundary(small: Parameters, large: Parameters) -> int:
+    """How many of the larger model's parameters the smaller one has at the end of their range."""
+    count = 0
+    for place in large.free:
+        parameter, own = large.items[place], small.places.get(large.names[place])
+        if own is not None:
+            count += small.held.get(own) in (parameter.range.low, parameter.range.high)
+        else:
+            count += parameter.kind in ("sd", "family") or (
+                parameter.kind == "correlation" and parameter.range.low == 0
+            )
+    # A standard deviation that only changed its name is not under test.
+    renamed = sum(small.names[place] not in large.places for place in small.of_kind("sd"))
+    return max(count - renamed, 0)
+
+
+def _is_plainly_nested(small: BoundModel, large: BoundModel) -> bool:
+    free = {large.parameters.names[place] for place in large.parameters.free}
+    forms = [
+        (each.specification.mean, each.specification.defines, each.specification.link)
+        for each in (small, large)
+    ]
+    return forms[0] == forms[1] and all(
+        small.parameters.names[place] in free for place in small.parameters.free
+    )
+
+
+def _have_same_rows(one: BoundModel, other: BoundModel) -> bool:
+    """Rows of two different tables can be told apart only by their responses."""
+    used = [bound.rows.table.positions[bound.rows.observed] for bound in (one, other)]
+    return not one.source.index.equals(other.source.index) or np.array_equal(*used)
+
+
+def _have_same_responses(one: BoundModel, other: BoundModel) -> bool:
+    """In any order."""
+    outcomes = [np.array(bound.outcome)[:, bound.rows.observed] for bound in (one, other)]
+    first, second = (each[:, np.lexsort(each)] for each in outcomes)
+    return np.allclose(first, second, rtol=1e-9, atol=0)
+
+
+def _have_same_fixed_effects(one: BoundModel, other: BoundModel) -> bool:
+    def form(bound: BoundModel) -> tuple[Any, ...]:
+        parameters, specification = bound.parameters, bound.specification
+        held = {name: parameters.held.get(place) for place, name in enumerate(parameters.coefficients)}
+        offsets = {predictor.parameter: predictor.offsets for predictor in bound.structure.predictors}
+        return specification.mean, specification.defines, specification.link, held, offsets
+
+    def columns(bound: BoundModel) -> dict[str, np.ndarray]:
+        rows = bound.rows
+        return {
+            name: np.sort(column[rows.observed])
+            for predictor in bound.structure.predictors
+            for name, column in zip(
+                predictor.names, predictor.coding.matrix(rows.table, rows.previous).T, strict=True
+            )
+        }
+
+    if form(one) != form(other):
+        return False
+    first, second = columns(one), columns(other)
+    return all(np.allclose(first[name], second[name], rtol=1e-9, atol=0) for name in first)
+
+
+def _is_exact(fitted: Fitted) -> bool:
+    """Without random effects there is nothing to approximate, unless weights are taken from the mean."""
+    bound, method = fitted.bound, fitted.method
+    is_reweighted = method.name == "lme" and bound.observation.follows_mean
+    return not bound.groups and not is_reweighted and not method.is_restricted
+
+
+def _approximation(fitted: Fitted) -> tuple[str, dict[str, Any]]:
+    return fitted.method.name, {key: value for key, value in fitted.method.options.items() if key != "seed"}

@@ -1,0 +1,179 @@
+"""Predictions, with intervals by simulation."""
+
+import itertools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from nlmebayes.binding.bound import Data, as_frame
+from nlmebayes.binding.response import CONTINUOUS
+from nlmebayes.compute.rowwise import Quantity, over_rows
+from nlmebayes.errors import ModelError
+from nlmebayes.estimation.fitted import Draws, Fitted
+from nlmebayes.inference.levels import LevelLike, read_level
+from nlmebayes.inference.options import read_choice, read_count, read_coverage, read_seed, warn
+from nlmebayes.inference.simulate import effect_roots
+from nlmebayes.inference.target import Target, by_callers_row, cut_down
+from nlmebayes.inference.uncertainty import joint_draws, point_draws
+from nlmebayes.model.defines import is_hidden
+
+MARGINAL = "marginal"
+HERMITE_NODES = {1: 64, 2: 20, 3: 9}  # by the number of effects
+SOBOL_POINTS = 1024
+LEAST_WEIGHT = 1e-12
+
+
+@dataclass(frozen=True)
+class Interval:
+    kind: str
+    coverage: float
+    draws: int
+    seed: int | None
+
+    def __post_init__(self) -> None:
+        read_choice("interval", self.kind, ("confidence", "prediction"))
+        read_seed(self.seed)
+        read_count("draws", self.draws, int(np.ceil(2 / (1 - read_coverage("coverage", self.coverage)))))
+
+
+def predict(
+    fitted: Fitted,
+    data: Data | None = None,
+    level: LevelLike = None,
+    *,
+    what: str | None = None,
+    scale: str = "response",
+    interval: Interval | None = None,
+) -> pd.Series | pd.DataFrame:
+    bound = fitted.bound
+    is_new_response = interval is not None and interval.kind == "prediction"
+    quantity = _read_quantity(fitted, what, scale, is_new_response=is_new_response)
+    model = cut_down(
+        bound, what, with_trials=what is None and scale == "response", with_variance=is_new_response
+    )
+    is_marginal = isinstance(level, str) and level == MARGINAL
+    frame = bound.source.frame() if data is None else as_frame(bound.model, data)
+    if data is None and bound.rows.dropped:
+        frame = frame.iloc[bound.rows.table.positions]
+    target = Target.of(bound, model, frame, [] if is_marginal else read_level(bound, level))
+    predictor = _Predictor(fitted, target, quantity, is_marginal)
+    columns = {"estimate": predictor.point()}
+    if interval is not None:
+        columns["lower"], columns["upper"] = predictor.ends(interval)
+    if (is_bad := target.bound.rows.observed & ~np.isfinite(columns["estimate"])).any():
+        warn(f"The prediction is not finite in {target.bound.rows.table.describe_rows(is_bad)}.")
+    found = [by_callers_row(target.bound, values, name) for name, values in columns.items()]
+    if data is None:
+        found = [by_callers_row(bound, each.to_numpy(), str(each.name)) for each in found]
+    if interval is None:
+        return found[0].rename(what or bound.specification.response.label)
+    return pd.DataFrame({each.name: each.to_numpy() for each in found}, found[0].index)
+
+
+def _read_quantity(fitted: Fitted, what: str | None, scale: str, *, is_new_response: bool) -> Quantity:
+    specification = fitted.bound.specification
+    is_binomial = specification.family in ("binomial", "bernoulli")
+    read_choice("scale", scale, ("response", "link", *["probability"] * is_binomial))
+    if what is not None:
+        names = [name for name in (*specification.predictors, *specification.defines) if name]
+        if not (names := [name for name in names if not is_hidden(name)]):
+            raise ModelError("`what` names a nonlinear parameter or a `define`, and this model has neither.")
+        read_choice("what", what, names)
+    is_response = what is None and (scale == "response" or specification.family in CONTINUOUS)
+    if is_new_response and not is_response:
+        raise ModelError(
+            "A prediction interval is for a new response, so it takes neither `what` nor `scale`. Use "
+            "interval='confidence', which for an unseen group spans the population's distribution."
+        )
+    return "mean" if what is not None or scale == "link" or specification.family in CONTINUOUS else "expected"
+
+
+@dataclass(frozen=True)
+class _Predictor:
+    fitted: Fitted
+    target: Target
+    quantity: Quantity
+    is_marginal: bool
+
+    def point(self) -> np.ndarray:
+        total, count = np.zeros(len(self.target.bound.rows)), 0
+        for block in self._means(point_draws(self.fitted), None):
+            total, count = total + block.sum(axis=0), count + len(block)
+        return total / count
+
+    def ends(self, interval: Interval) -> np.ndarray:
+        target, rng = self.target, np.random.default_rng(interval.seed)
+        draws = joint_draws(self.fitted, interval.draws, rng, with_effects=target.has_fitted_groups)
+        if interval.kind == "confidence":
+            blocks = self._means(draws, rng)
+        else:
+            every = range(len(target.bound.groups))
+            blocks = (
+                over_rows(target.bound, "sample", each.values, target.effects(each, every, rng), rng)
+                for each in draws
+            )
+        ends, undefined = _central(blocks, interval)
+        if (is_bad := target.bound.rows.observed & (undefined > 0)).any():
+            warn(
+                f"The model is undefined at up to {undefined[is_bad].max()} of {interval.draws} draws in "
+                f"{target.bound.rows.table.describe_rows(is_bad)}. The intervals leave those draws out."
+            )
+        return ends
+
+    def _means(self, blocks: Iterable[Draws], rng: np.random.Generator | None) -> Iterator[np.ndarray]:
+        """(draws, rows). With a generator, unseen groups vary as the population does."""
+        target = self.target
+        if not (self.is_marginal and target.bound.groups):
+            for draws in blocks:
+                yield over_rows(
+                    target.bound, self.quantity, draws.values, target.effects(draws, target.used, rng)
+                )
+            return
+        nodes, weights = _normal_rule(sum(target.bound.parameters.packing.effects))
+        for draws in blocks:
+            yield np.array([self._average(values, nodes, weights) for values in draws.values])
+
+    def _average(self, values: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Over the random effects. Each row's mean involves one group of each level, so all share the nodes."""
+        bound, total = self.target.bound, np.zeros(len(self.target.bound.rows))
+        roots, edges = effect_roots(bound, values), np.cumsum(bound.parameters.packing.effects)[:-1]
+        pieces = -(-len(nodes) * len(total) // (1 << 23))  # of about 64 MB
+        for own, shares in zip(np.array_split(nodes, pieces), np.array_split(weights, pieces), strict=True):
+            effects = [
+                np.repeat((u @ root.T)[..., None], count, axis=-1)
+                for root, u, count in zip(roots, np.split(own, edges, axis=1), bound.counts, strict=True)
+            ]
+            total += shares @ over_rows(bound, self.quantity, values, effects)
+        return total
+
+
+def _normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for the mean over a standard normal vector."""
+    if size in HERMITE_NODES:
+        line, masses = special.roots_hermitenorm(HERMITE_NODES[size])
+        grid = np.array(list(itertools.product(range(len(line)), repeat=size)))
+        weights = (masses / masses.sum())[grid].prod(axis=1)
+        kept = weights > LEAST_WEIGHT
+        return line[grid[kept]], weights[kept] / weights[kept].sum()
+    from scipy.stats import qmc
+
+    half = special.ndtri(qmc.Sobol(size, rng=0).random(SOBOL_POINTS // 2))
+    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T  # exact for quadratics
+    return np.concatenate([half, -half]), np.full(SOBOL_POINTS, 1 / SOBOL_POINTS)
+
+
+def _central(blocks: Iterable[np.ndarray], interval: Interval) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's two ends, and its number of undefined draws. Only the tails are kept in memory."""
+    tail = (1 - interval.coverage) / 2
+    most = int(tail * (interval.draws + 1)) + 1
+    tails: list[np.ndarray] = []
+    undefined: np.ndarray | int = 0
+    for block in blocks:
+        undefined = undefined + np.isnan(block).sum(axis=0)
+        tails = [np.sort(np.concatenate([*tails, np.stack([block, -block], axis=1)]), axis=0)[:most]]
+    ranks = np.maximum((tail * (interval.draws - np.asarray(undefined) + 1)).astype(int), 1) - 1
+    lowest, highest = np.take_along_axis(tails[0], ranks[None, None], axis=0)[0]
+    return np.array([lowest, -highest]), np.asarray(undefined)

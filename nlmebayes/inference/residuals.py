@@ -1,0 +1,97 @@
+"""Residuals, and their autocorrelation."""
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.compute.rowwise import over_rows
+from nlmebayes.errors import DataError
+from nlmebayes.estimation.fitted import Draws, Fitted
+from nlmebayes.inference.levels import LevelLike, read_level
+from nlmebayes.inference.options import read_choice, read_count, read_seed
+from nlmebayes.inference.target import Target
+from nlmebayes.inference.uncertainty import conditional_effects, in_blocks, point_draws
+
+KINDS = ("response", "pearson", "normalized", "quantile")
+
+
+def read_kind(kind: object) -> str:
+    return read_choice("kind", "normalized" if str(kind) == "normalised" else kind, KINDS)
+
+
+def residuals(
+    fitted: Fitted, kind: str, level: LevelLike = None, *, draws: int = 1000, seed: int | None = 0
+) -> np.ndarray:
+    """For each of the rows in use. A censored row has only a quantile residual."""
+    kind, bound = read_kind(kind), fitted.bound
+    target = Target.own_rows(bound, read_level(bound, level))
+    draws, rng = read_count("draws", draws, 20), np.random.default_rng(read_seed(seed))
+    if kind == "quantile":
+        return _quantile(fitted, target, draws, rng)
+    total, count = np.zeros(len(bound.rows)), 0
+    for block in point_draws(fitted):
+        at = block.values, target.effects(block)
+        if kind == "normalized":
+            found = over_rows(bound, "normalised", *at)
+        else:
+            found = bound.outcome.y - over_rows(bound, "expected", *at)
+        if kind == "pearson":
+            with np.errstate(divide="ignore", invalid="ignore"):
+                found /= over_rows(bound, "sd", *at)
+        total, count = total + found.sum(axis=0), count + len(found)
+    return np.where(bound.outcome.side == 0, total / count, np.nan)
+
+
+def _quantile(fitted: Fitted, target: Target, count: int, rng: np.random.Generator) -> np.ndarray:
+    """The normal score of each response's rank among simulated ones, with ties broken at random (Dunn and
+    Smyth 1996). The modes are shrunk towards the data, so the effects are one draw given the data instead
+    (Waagepetersen 2006): then the residuals are standard normal if the model holds."""
+    bound, (y, side) = fitted.bound, fitted.bound.outcome
+    if fitted.estimate.posterior is not None:
+        given = fitted.draws(1, rng)
+    else:
+        values = fitted.estimate.values[None]
+        given = Draws(values, conditional_effects(fitted, values, rng) if target.used else ())
+    below, equal, defined = np.zeros((3, len(y)))
+    for block in in_blocks(np.zeros(count, dtype=int)):
+        copies = Draws(given.values[block], tuple(each[block] for each in given.effects))
+        effects = target.effects(copies, range(len(bound.groups)), rng)
+        simulated = over_rows(bound, "sample", copies.values, effects, rng)
+        below += (simulated < y).sum(axis=0)
+        equal += (simulated == y).sum(axis=0)
+        defined += (~np.isnan(simulated)).sum(axis=0)
+    lowest = np.where(side < 0, 0, below)
+    highest = np.where(side > 0, defined, below + equal) + 1
+    return np.where(defined > 0, special.ndtri(rng.uniform(lowest, highest) / (defined + 1)), np.nan)
+
+
+def autocorrelation(fitted: Fitted, kind: str, lags: int | None) -> pd.DataFrame:
+    """Within series, by the number of rows between two residuals (Pinheiro and Bates 2000, section 5.3.1)."""
+    sequence, series = _series(fitted.bound)
+    values, longest = residuals(fitted, kind)[sequence], int(np.bincount(series).max())
+    if longest < 2:
+        raise DataError("No group has two rows, so the residuals have no autocorrelation.")
+    most = int(10 * np.log10(longest + 1)) if lags is None else read_count("lags", lags, 1)
+    sums, pairs = np.zeros((2, min(most, longest - 1) + 1))
+    for lag in range(len(sums)):
+        stop = len(values) - lag
+        products = (values[lag:] * values[:stop])[series[lag:] == series[:stop]]
+        sums[lag], pairs[lag] = np.nansum(products), np.isfinite(products).sum()
+    means = sums / np.where(pairs > 0, pairs, np.nan)
+    return pd.DataFrame(
+        {"autocorrelation": means / means[0], "pairs": pairs.astype(int)},
+        pd.RangeIndex(len(sums), name="lag"),
+    )
+
+
+def _series(bound: BoundModel) -> tuple[np.ndarray, np.ndarray]:
+    """The observed rows by series and time, and the series of each."""
+    rows = bound.rows
+    if bound.series is not None:
+        return bound.series.sequence, bound.series.labels.codes[bound.series.sequence]
+    codes = bound.groups[-1].codes if bound.groups else np.zeros(len(rows), dtype=np.intp)
+    codes = codes if rows.series is None else rows.series
+    sequence = np.argsort(codes, kind="stable") if rows.rank is None else np.argsort(rows.rank)
+    sequence = sequence[rows.observed[sequence]]
+    return sequence, codes[sequence]

@@ -1,0 +1,116 @@
+"""What is to be predicted: the fitted model on other rows, cut down to what the question needs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.binding.rows import mean_columns, residual_columns
+from nlmebayes.data.table import Table
+from nlmebayes.errors import DataError
+from nlmebayes.estimation.fitted import Draws
+from nlmebayes.inference.simulate import effect_roots
+from nlmebayes.language.tree import Name
+from nlmebayes.model.columns import group_names
+from nlmebayes.model.defines import reachable
+
+
+@dataclass(frozen=True)
+class Target:
+    bound: BoundModel
+    used: Sequence[int]  # the levels whose effects count
+    fitted_group: Sequence[
+        np.ndarray
+    ]  # for each level and group: its number in the fit, or −1 if it has none
+
+    @classmethod
+    def of(cls, fitted: BoundModel, model: BoundModel, frame: pd.DataFrame, used: Sequence[int]) -> "Target":
+        """`model` is the fitted one, cut down. Groups are matched by the text of their labels."""
+        needed = dict.fromkeys(mean_columns(model.specification) + residual_columns(model.specification))
+        felt = {
+            number
+            for number, level in enumerate(model.structure.levels)
+            if any(effect.parameter in model.specification.predictors for effect in level.effects)
+        }
+        used = [level for level in used if level in felt]
+        bound = model.on(_table(model, frame, list(needed), used))
+        numbers = [
+            pd.Index(old.texts).get_indexer(new.texts) if level in used else np.full(len(new.levels), -1)
+            for level, (old, new) in enumerate(zip(fitted.groups, bound.groups, strict=True))
+        ]
+        return cls(bound, used, numbers)
+
+    @classmethod
+    def own_rows(cls, bound: BoundModel, used: Sequence[int]) -> "Target":
+        numbers = [np.arange(n) if level in used else np.full(n, -1) for level, n in enumerate(bound.counts)]
+        return cls(bound, used, numbers)
+
+    @property
+    def has_fitted_groups(self) -> bool:
+        return any((numbers >= 0).any() for numbers in self.fitted_group)
+
+    def effects(
+        self, draws: Draws, drawn: Sequence[int] = (), rng: np.random.Generator | None = None
+    ) -> list[np.ndarray]:
+        """A fitted group has its own. Others have zero or, at the levels in `drawn`, a draw from the population."""
+        found = []
+        roots = effect_roots(self.bound, draws.values)
+        for level, (root, numbers) in enumerate(zip(roots, self.fitted_group, strict=True)):
+            shape, is_known = (*root.shape[:-1], len(numbers)), numbers >= 0
+            found.append(root @ rng.standard_normal(shape) if rng and level in drawn else np.zeros(shape))
+            if is_known.any():
+                found[-1][..., is_known] = draws.effects[level][..., numbers[is_known]]
+        return found
+
+
+def cut_down(bound: BoundModel, what: str | None, *, with_trials: bool, with_variance: bool) -> BoundModel:
+    """The same parameters in a model that reads fewer columns. Only its `on` may be used."""
+    specification, structure = bound.specification, bound.structure
+    trials = specification.response.trials if with_trials else None
+    specification = replace(
+        specification,
+        response=replace(specification.response, trials=trials, censoring=None),
+        variance=specification.variance if with_variance else (),
+        correlation=None,  # it does not change any one row's distribution
+    )
+    structure = replace(structure, variance=structure.variance if with_variance else (), correlation=None)
+    if what is not None:
+        needed = reachable([what], specification.defines)
+        predictors = {name: formula for name, formula in specification.predictors.items() if name in needed}
+        specification = replace(specification, mean=Name(what), predictors=predictors)
+        structure = replace(
+            structure, predictors=tuple(p for p in structure.predictors if p.parameter in needed)
+        )
+    return replace(bound, specification=specification, structure=structure)
+
+
+def by_callers_row(bound: BoundModel, values: np.ndarray, name: str) -> pd.Series:
+    """From one value for each row in use to one for each that was given."""
+    spread = np.full(len(bound.source), np.nan)
+    spread[bound.rows.table.positions] = values
+    return pd.Series(spread, bound.source.index.copy(), name=name)
+
+
+def _table(model: BoundModel, frame: pd.DataFrame, needed: list[str], used: Sequence[int]) -> Table:
+    """A column that only names groups whose effects do not count may be absent or have gaps."""
+    levels, order = model.structure.levels, model.specification.order
+    present, labelling = {str(name) for name in frame.columns}, group_names(model.model)
+    counted = {name: levels[level].name for level in used for name in levels[level].grouping}
+    for name, factor in counted.items():
+        if name in labelling and name not in present and name not in frame.index.names:
+            raise DataError(
+                f"The data have no column {name!r}, which the random effects of {factor} need. Add it, "
+                "or predict for the population with level=0."
+            )
+    essential = {*counted, *residual_columns(model.specification)}
+    essential |= {
+        name for name in (order.grouping if order else ()) if name in {*present, *frame.index.names}
+    }
+    idle = [name for name in labelling if name not in essential]
+    table = Table(frame, [name for name in dict.fromkeys([*needed, *counted]) if name not in idle])
+    groupings = {name for level in levels for name in level.grouping}
+    for name in dict.fromkeys([*idle, *groupings.difference(table.columns)]):
+        table = table.with_column(name, np.zeros(len(table), dtype=int))
+    return table

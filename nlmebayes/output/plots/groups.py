@@ -1,0 +1,139 @@
+"""Each group's data, with its own curve and the population's."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.data.labels import Labels, label_text
+from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.inference.levels import LevelLike, enclosing, read_group
+from nlmebayes.inference.options import one_or_many, read_choice, read_count
+from nlmebayes.inference.predict import predict
+from nlmebayes.language.tree import names_in
+from nlmebayes.output.plots import variables
+from nlmebayes.output.plots.style import BLUE, ORANGE, new_figure, plain
+from nlmebayes.output.plots.variables import Variable
+
+PANELS_A_PAGE = 24
+POINTS_A_CURVE = 96
+SIDES = {0: ("o", "observed"), -1: ("v", "below this"), 1: ("^", "above this")}
+
+
+def plot_groups(
+    fitted: Fitted,
+    *,
+    x: str | None = None,
+    group: str | None = None,
+    labels: Sequence[Any] | None = None,
+    page: int = 1,
+) -> Figure:
+    bound = fitted.bound
+    level = read_group(bound, group) if group is not None else len(bound.groups) - 1
+    panels = bound.groups[level] if bound.groups else Labels(np.zeros(len(bound.rows), dtype=np.intp), ("",))
+    factor = bound.structure.levels[level].name if bound.groups else ""
+    wanted = _wanted(panels, labels)
+    pages = -(-len(wanted) // PANELS_A_PAGE)
+    first = (read_count("page", page, 1, pages) - 1) * PANELS_A_PAGE
+    shown = wanted[first : first + PANELS_A_PAGE]
+    members = [np.flatnonzero(panels.codes == code) for code in shown]
+    across = variables.abscissa(bound, x) or _row_numbers(panels)
+
+    fixed = (
+        {name for k in enclosing(bound, level) for name in bound.structure.levels[k].grouping}
+        if factor
+        else set()
+    )
+    is_smooth = _is_function_of(bound, across, members, fixed)
+    curves = {"population": (0, {"color": ORANGE, "linestyle": "--"})}
+    if factor:
+        curves["group"] = (factor, {"color": BLUE})  # type: ignore[assignment]
+
+    size = (2.1, 1.7) if len(shown) > 6 else (3.2, 2.6)
+    columns = 6 if len(shown) > 16 else None
+    figure, grid = new_figure(len(shown), columns=columns, panel_size=size, sharex=True, sharey=True)
+    for name, (own_level, style) in curves.items():
+        lines = _curves(fitted, across, members, own_level, is_smooth=is_smooth)
+        for axes, (xs, ys) in zip(grid, lines, strict=True):
+            # Where other covariates change too, a line between the rows would show what the model does not say.
+            is_joined = is_smooth or len(np.unique(xs)) == len(xs) > 1
+            marks = {} if is_smooth else {"marker": "_", "markersize": 7, "linewidth": 0.8 * is_joined}
+            axes.plot(xs, ys, label=name, **style, **marks)
+    for axes, code, rows in zip(grid, shown, members, strict=True):
+        _draw_data(axes, bound, across, rows)
+        axes.set_title(plain(panels.texts[code], 24), fontsize="small", pad=2)
+        across.mark(axes)
+    handles = {line.get_label(): line for axes in grid for line in axes.lines}
+    figure.legend(handles.values(), handles, loc="outside right upper", frameon=False, fontsize="small")
+    figure.supxlabel(plain(across.name), fontsize="medium")
+    figure.supylabel(variables.response_label(bound), fontsize="medium")
+    part = f": {len(shown)} of {len(wanted)} groups, page {page} of {pages}" if pages > 1 else ""
+    figure.suptitle(f"By {plain(factor)}{part}" if factor else "The data and the fit", fontsize="medium")
+    return figure
+
+
+def _wanted(panels: Labels, labels: Sequence[Any] | None) -> list[int]:
+    if labels is None:
+        return list(range(len(panels.levels)))
+    texts = [read_choice("labels", label_text(each), panels.texts) for each in one_or_many("labels", labels)]
+    return [panels.texts.index(text) for text in texts]
+
+
+def _row_numbers(panels: Labels) -> Variable:
+    return Variable(
+        "row of the group", pd.Series(panels.codes).groupby(panels.codes).cumcount().to_numpy() + 1.0
+    )
+
+
+def _is_function_of(bound: BoundModel, x: Variable, members: list[np.ndarray], fixed: set[str]) -> bool:
+    """Whether each group's mean can be computed between its rows, from x alone."""
+    used, table = variables.covariates(bound), bound.rows.table
+    factors = [
+        factor
+        for formula in bound.specification.predictors.values()
+        for term in (*formula.terms, *(term for random in formula.random for term in random.terms))
+        for factor in term
+    ]
+    is_category = any(factor.categorical and x.name in names_in(factor.expression) for factor in factors)
+    if (
+        bound.specification.order
+        or x.levels is not None
+        or x.name not in used
+        or is_category
+        or x.name in fixed
+    ):
+        return False
+    others = [table.labels(name).codes for name in used if name != x.name]
+    return all(np.ptp(codes[rows]) == 0 for codes in others for rows in members)
+
+
+def _curves(
+    fitted: Fitted, x: Variable, members: list[np.ndarray], level: LevelLike, *, is_smooth: bool
+) -> list[tuple[np.ndarray, np.ndarray]]:
+    bound = fitted.bound
+    scale = "probability" if bound.specification.family == "binomial" else "response"
+    if not is_smooth:
+        by_row = predict(fitted, None, level, scale=scale).to_numpy()[bound.rows.table.positions]
+        ordered = [rows[np.argsort(x.values[rows], kind="stable")] for rows in members]
+        return [(x.values[rows], by_row[rows]) for rows in ordered]
+    shown = x.values[np.concatenate(members)]
+    line = np.linspace(shown.min(), shown.max(), POINTS_A_CURVE)
+    frame = bound.rows.table.take(np.repeat([rows[0] for rows in members], len(line))).frame()
+    frame[x.name] = np.tile(line, len(members))
+    heights = predict(fitted, frame, level, scale=scale).to_numpy().reshape(len(members), -1)
+    return [(line, each) for each in heights]
+
+
+def _draw_data(axes: Axes, bound: BoundModel, x: Variable, rows: np.ndarray) -> None:
+    y = bound.outcome.y / variables.trials(bound)
+    for side, (marker, label) in SIDES.items():
+        own = rows[bound.rows.observed[rows] & (bound.outcome.side[rows] == side)]
+        if len(own):
+            face = "none" if side else "black"
+            axes.plot(
+                x.values[own], y[own], marker, color="black", mfc=face, ms=4 if side else 3, label=label
+            )

@@ -1,0 +1,33 @@
+"""The plots of a fit, by name."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.inference.options import read_choice
+from nlmebayes.output.plots import diagnostics, effects, groups, predictive, profiles
+
+PLOTS: dict[str, Callable[..., Figure]] = {
+    "groups": groups.plot_groups,
+    "residuals": diagnostics.plot_residuals,
+    "qq": diagnostics.plot_normal,
+    "acf": diagnostics.plot_autocorrelation,
+    "ranef": effects.plot_effects,
+    "profile": profiles.plot_profiles,
+    "vpc": predictive.plot_predictive_check,
+}
+
+
+def plot(fitted: Fitted, kind: str, options: Mapping[str, Any]) -> Figure:
+    draw = PLOTS[read_choice("kind", kind, PLOTS)]
+    known = list(inspect.signature(draw).parameters)[1:]
+    for name in options:
+        if name not in known:
+            raise ModelError(
+                f"The {kind} plot has no option {name!r}.{suggestion(name, known)} It takes: {listing(known)}."
+            )
+    return draw(fitted, **options)

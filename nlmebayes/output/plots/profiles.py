@@ -1,0 +1,70 @@
+"""Each parameter's profile likelihood, or for MCMC its posterior."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from scipy import special
+
+from nlmebayes.errors import ModelError
+from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.inference.options import read_coverage, read_places
+from nlmebayes.inference.profile import Profile, Profiler
+from nlmebayes.inference.progress import progress_bar
+from nlmebayes.output.plots.style import BLUE, GREY, ORANGE, new_figure, plain
+
+SHARES = (0.25, 0.5, 0.75, 1.0)  # of the way from the estimate to each edge of the plot
+BEYOND = 1.3  # the plot's reach in ζ, as a multiple of the interval's
+
+
+def plot_profiles(
+    fitted: Fitted,
+    *,
+    parameters: str | Sequence[str] | None = None,
+    level: float = 0.95,
+    progress: bool = True,
+) -> Figure:
+    level, posterior = read_coverage("level", level), fitted.estimate.posterior
+    places = fitted.parameters.free if parameters is None else read_places(fitted, parameters)
+    if not places or any(place in fitted.parameters.held for place in places):
+        raise ModelError("A parameter that is held by `fix` has no profile. Name ones that were estimated.")
+    figure, grid = new_figure(len(places), panel_size=(3.0, 2.4), sharey=posterior is None)
+    if posterior is not None:
+        for axes, place in zip(grid, places, strict=True):
+            _draw_posterior(axes, posterior.values[..., place].ravel(), level)
+        figure.suptitle(
+            f"Posterior distributions, with {100 * level:g}% credible intervals", fontsize="medium"
+        )
+    else:
+        profiler, target = Profiler(fitted), float(special.ndtri((1 + level) / 2))
+        with progress_bar(places, "Profile", "parameter", shown=progress) as bar:
+            for place, axes in zip(bar, grid, strict=True):
+                _draw_profile(axes, profiler.profile(place), target)
+        profiler.report()
+        figure.supylabel("√(2 × fall in log-likelihood)", fontsize="medium")
+        title = f"Profiles: the {100 * level:g}% interval lies below the dashed line"
+        figure.suptitle(title, fontsize="medium")
+    for axes, place in zip(grid, places, strict=True):
+        axes.set_xlabel(plain(fitted.parameters.names[place], 36))
+        axes.xaxis.set_major_locator(MaxNLocator(4))
+    return figure
+
+
+def _draw_profile(axes: Axes, profile: Profile, target: float) -> None:
+    edges = [profile.edge(side, BEYOND * target) for side in (-1, 1)]
+    values = sorted(
+        {profile.centre + share * (edge - profile.centre) for edge in edges for share in (0, *SHARES)}
+    )
+    axes.plot(values, [profile.zeta(value) for value in values], color=BLUE, marker=".")
+    axes.axhline(target, color=ORANGE, linestyle="--", linewidth=1)
+    axes.axvline(profile.centre, color=GREY, linewidth=0.8)
+    axes.set_ylim(-0.05, 1.1 * BEYOND * target)
+
+
+def _draw_posterior(axes: Axes, draws: np.ndarray, level: float) -> None:
+    axes.hist(draws, bins=40, color=BLUE, alpha=0.6)
+    for end in np.quantile(draws, [(1 - level) / 2, (1 + level) / 2]):
+        axes.axvline(end, color=ORANGE, linestyle="--", linewidth=1)
+    axes.set_yticks([])
