@@ -5,7 +5,9 @@
 The effects u are spherical, so that a variance of zero or a correlation of one is an ordinary point.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, NamedTuple, Protocol
 
 import jax
@@ -54,9 +56,12 @@ class Density:
         return not self.layout.shapes or (self.is_log_concave and self.observation.is_normal)
 
     def unpack(self, vector: Array) -> Theta:
-        beta, roots, residual = self.packing.split(vector)
-        local = [roots[level] for level in self.layout.slots]
-        return Theta(beta, _block_diagonal(local), self.observation.prepare(residual))
+        beta, _, residual = self.packing.split(vector)
+        return Theta(beta, self.local_root(vector), self.observation.prepare(residual))
+
+    def local_root(self, vector: Array) -> Array:
+        roots = self.packing.split(vector)[1]
+        return _block_diagonal([roots[level] for level in self.layout.slots])
 
     def fitted(self, theta: Theta, u: Effects) -> Array:
         return self._local_mean(theta, self.layout.spread(u))
@@ -75,32 +80,31 @@ class Density:
 
     def score(self, theta: Theta, u: Effects) -> Effects:
         """The gradient of `log_joint` in the effects."""
-        return jax.grad(lambda effects: self.log_joint(theta, effects).sum())(u)
+        layout = self.layout
+        mean, jacobian = self._slopes(theta, layout.spread(u))
+        slope = jax.grad(lambda at: self.observation.log_density(theta.residual, at).sum())(mean)
+        return add(layout.collect(layout.project(jacobian * slope)), layout.prior_score(u))
 
     def taylor(self, theta: Theta, u: Effects) -> Taylor:
-        """`log_joint` with its first two derivatives in the effects."""
+        """`log_joint` with its first two derivatives in the effects, by the chain rule through the mean."""
+        layout, local = self.layout, self.layout.spread(u)
+        if self.mean.is_linear:
+            (mean, jacobian), bends = self._slopes(theta, local), None
+        else:
+            (mean, jacobian), (_, bends) = _along(layout.directions(), partial(self._slopes, theta), local)
 
-        def gradient(local: Any) -> tuple[Any, Array]:
-            units, pull_back = jax.vjp(lambda at: self.log_units(theta, at), local)
-            return pull_back(jnp.ones_like(units))[0], units
+        def gradient(at: Array) -> tuple[Array, Array]:
+            rows, pull_back = jax.vjp(partial(self.observation.log_density, theta.residual), at)
+            return pull_back(jnp.ones_like(rows))[0], rows
 
-        def along(direction: Any) -> tuple[Any, Any, Array]:
-            return jax.jvp(gradient, (layout.spread(u),), (direction,), has_aux=True)
-
-        layout = self.layout
-        slope, bend, units = jax.vmap(along, out_axes=(None, 0, None))(layout.directions())
-        value = layout.sum_units(units) + layout.log_prior(u)
-        return Taylor(
-            value, add(layout.collect(slope), layout.prior_score(u)), jax.tree.map(jnp.negative, bend)
-        )
+        (slope, rows), (change, _) = _along(jacobian, gradient, mean)
+        curvature = layout.gram(jacobian, -change, None if bends is None else -slope * bends)
+        score = add(layout.collect(layout.project(jacobian * slope)), layout.prior_score(u))
+        return Taylor(layout.sum_units(rows.sum(0)) + layout.log_prior(u), score, curvature)
 
     def information(self, theta: Theta, u: Effects) -> Any:
         """J'WJ, the expected curvature of each unit."""
-
-        def along(direction: Any) -> tuple[Array, Array]:
-            return jax.jvp(lambda at: self._local_mean(theta, at), (self.layout.spread(u),), (direction,))
-
-        mean, jacobian = jax.vmap(along, out_axes=(None, 0))(self.layout.directions())
+        mean, jacobian = self._slopes(theta, self.layout.spread(u))
         return self.layout.gram(jacobian, self.observation.weigh(theta.residual, mean, jacobian))
 
     def curvature(self, theta: Theta, u: Effects, hessian: Hessian) -> Factor:
@@ -116,9 +120,18 @@ class Density:
         """The density with these coefficients among its effects."""
         return replace(self, layout=Bordered(self.layout, free))
 
+    def _slopes(self, theta: Theta, local: Any) -> tuple[Array, Array]:
+        """The mean, and its derivative in each local effect."""
+        return _along(self.layout.directions(), partial(self._local_mean, theta), local)
+
     def _local_mean(self, theta: Theta, local: Any) -> Array:
         mean = self.mean(*self.layout.predictors(theta, local))
         return jnp.broadcast_to(mean, self.observation.present.shape)
+
+
+def _along(directions: Any, function: Callable[[Any], Any], at: Any) -> tuple[Any, Any]:
+    """The function's value, and its derivatives along a stack of directions."""
+    return jax.vmap(lambda direction: jax.jvp(function, (at,), (direction,)), out_axes=(None, 0))(directions)
 
 
 def _block_diagonal(matrices: list[Array]) -> Array:

@@ -16,18 +16,20 @@ from approximations.layouts.base import Effects
 from approximations.layouts.bordered import Bordered
 from approximations.layouts.nested import Nested
 from approximations.pytrees import pytree, static
+from approximations.theta import Theta
 
 
 class Scoring(NamedTuple):
     loglik: Array  # given the effects
     squares: Array  # the sum of the squared normalised residuals
+    weight: Array  # the sum of the rows' weights
     score: Array
     information: Array  # with the effects integrated out
     effect_information: Array  # Z'WZ for the local effects on their own scale, summed over the units
 
 
-def score_coefficients(density: Density, vector: Array, u: Effects) -> Scoring:
-    layout, observation, theta = density.layout, density.observation, density.unpack(vector)
+def score_coefficients(density: Density, theta: Theta, u: Effects) -> Scoring:
+    layout, observation = density.layout, density.observation
     bordered = Bordered(layout, jnp.ones(len(theta.beta)))
 
     def along(step: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -47,17 +49,19 @@ def score_coefficients(density: Density, vector: Array, u: Effects) -> Scoring:
     return Scoring(
         loglik=loglik,
         squares=(observation.normalised(theta.residual, mean) ** 2).sum(),
+        weight=jnp.where(observation.present, observation.weights(theta.residual, mean), 0).sum(),
         score=(jacobian[width:] * slope).sum((1, 2)),
         information=bordered.factor((spherical, corner)).information,
         effect_information=local[:width].sum(-1),
     )
 
 
-def score_pooled(density: Density, vectors: Array) -> Scoring:
-    """`score_coefficients` of the model without its random effects, for a stack of parameter vectors."""
+def score_pooled(density: Density, vector: Array, betas: Array) -> Scoring:
+    """`score_coefficients` of the model without its random effects, for a stack of coefficients."""
     layout = density.layout
     pooled = replace(density, mean=_AtZero(density.mean, layout.width), layout=Nested((), (), layout.units))
-    return jax.vmap(lambda vector: score_coefficients(pooled, vector, ()))(vectors)
+    theta = pooled.unpack(vector)
+    return jax.vmap(lambda beta: score_coefficients(pooled, theta._replace(beta=beta), ()))(betas)
 
 
 @pytree

@@ -83,7 +83,7 @@ class Layout(ABC):
         return jax.linear_transpose(self.spread, self.zeros())(local)[0]
 
     def dot(self, left: Effects, right: Effects) -> Array:
-        return self.sum_groups(tuple((a * b).sum(0) for a, b in zip(left, right, strict=True)))
+        return self.sum_groups(tuple(blocks.add_up(a * b) for a, b in zip(left, right, strict=True)))
 
     def select(self, condition: Array, chosen: Effects, otherwise: Effects) -> Effects:
         """`where`, with one condition a cluster."""
@@ -104,6 +104,11 @@ class Layout(ABC):
         """A step in each local effect, stacked on a new first axis."""
         return jnp.broadcast_to(blocks.identity(self.width), (self.width, self.width, self.units))
 
-    def gram(self, jacobian: Array, weighted: Array) -> Any:
-        """J'WJ for each unit, from the mean's derivatives along `directions`."""
-        return (jacobian[:, None] * weighted).sum(2)
+    def project(self, changes: Array) -> Any:
+        """From each row's derivatives along `directions` to a gradient in the local effects."""
+        return changes.sum(1)
+
+    def gram(self, jacobian: Array, weighted: Array, extra: Array | None = None) -> Any:
+        """J'WJ for each unit, from the mean's derivatives along `directions`, plus any term of each row's own."""
+        products = jacobian[:, None] * weighted
+        return (products if extra is None else products + extra).sum(2)

@@ -3,31 +3,43 @@
 Written as elementwise arithmetic, because LAPACK's overhead for each matrix dwarfs the work.
 """
 
+import functools
+import operator
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+MOST_SPELT_OUT = 4
 
 
 def identity(size: int) -> np.ndarray:
     return np.eye(size)[:, :, None]
 
 
+def add_up(values: Array, axis: int = 0) -> Array:
+    """The sum over a short axis. Spelt out, it fuses with its neighbours, which a reduction does not."""
+    if not 0 < values.shape[axis] <= MOST_SPELT_OUT:
+        return values.sum(axis)
+    return functools.reduce(operator.add, jnp.unstack(values, axis=axis))
+
+
 def multiply(matrix: Array, vector: Array) -> Array:
     """Mv, for M of shape (i, j, batch) and v of shape (j, batch)."""
-    return (matrix * vector).sum(1)
+    return add_up(matrix * vector, 1)
 
 
 def multiply_transposed(matrix: Array, vector: Array) -> Array:
-    return (matrix * vector[:, None]).sum(0)
+    return add_up(matrix * vector[:, None])
 
 
 def product(left: Array, right: Array) -> Array:
-    return (left[:, :, None] * right).sum(1)
+    return add_up(left[:, :, None] * right, 1)
 
 
 def cross_product(left: Array, right: Array) -> Array:
     """L'R."""
-    return (left[:, :, None] * right[:, None]).sum(0)
+    return add_up(left[:, :, None] * right[:, None])
 
 
 def inverse_root(matrix: Array) -> Array:

@@ -64,9 +64,16 @@ class Bordered(Layout):
         effects = jnp.broadcast_to(steps[:, : self.width, None], (len(steps), self.width, self.units))
         return effects, jnp.asarray(steps[:, self.width :])
 
-    def gram(self, jacobian: Array, weighted: Array) -> Local:
-        with_coefficients = jnp.tensordot(jacobian, weighted[self.width :], axes=((1, 2), (1, 2)))
-        return self.inner.gram(jacobian, weighted[: self.width]), with_coefficients
+    def project(self, changes: Array) -> Local:
+        return self.inner.project(changes[: self.width]), changes[self.width :].sum((1, 2))
+
+    def gram(self, jacobian: Array, weighted: Array, extra: Array | None = None) -> Local:
+        width = self.width
+        with_effects = self.inner.gram(
+            jacobian, weighted[:width], None if extra is None else extra[:, :width]
+        )
+        with_coefficients = jnp.tensordot(jacobian, weighted[width:], axes=((1, 2), (1, 2)))
+        return with_effects, with_coefficients + (0 if extra is None else extra[:, width:].sum((2, 3)))
 
     def factor(self, curvature: Local) -> "BorderedFactor":
         local, corner = curvature

@@ -15,6 +15,7 @@ class Observation(ABC):
     present: Array  # false in the rows that only pad the arrays
 
     is_normal = False
+    is_discrete = False
     has_working_model = False
 
     @property

@@ -112,9 +112,9 @@ class Patterned:
             entries = self._by_lag(parameters)[jnp.abs(first - second), strata]
         together = (series[:, :, None] == series[:, None, :]) & present.T[:, :, None] & present.T[:, None, :]
         diagonal = np.eye(len(present))
-        lower = lax.linalg.cholesky(jnp.where(together & (diagonal == 0), entries, diagonal))
-        identities = jnp.broadcast_to(diagonal, lower.shape)
-        return MatrixRoot(lower, lax.linalg.triangular_solve(lower, identities, left_side=True, lower=True))
+        # One matrix at a time: jaxlib shares a batch out among threads and waits for them, and two programs that
+        # do so at once can take up the whole pool and wait for ever.
+        return lax.map(_factor, jnp.where(together & (diagonal == 0), entries, diagonal))
 
     def _by_lag(self, parameters: Array) -> Array:
         """The correlation at each lag, in each stratum."""
@@ -126,6 +126,13 @@ class Patterned:
         return jnp.stack(
             [autocorrelations(own[:order], own[order:], self.span) for own in parameters.T], axis=1
         )
+
+
+def _factor(matrix: Array) -> MatrixRoot:
+    lower = lax.linalg.cholesky(matrix)
+    return MatrixRoot(
+        lower, lax.linalg.triangular_solve(lower, jnp.eye(len(matrix)), left_side=True, lower=True)
+    )
 
 
 def autocorrelations(phi: Array, theta: Array, count: int) -> Array:

@@ -41,6 +41,7 @@ LEAST_WEIGHT = 1e-30
 
 
 class Discrete(Observation):
+    is_discrete = True
     has_working_model = True
 
     def working(self, prepared: Any, mean: Array) -> Gaussian:

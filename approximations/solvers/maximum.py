@@ -11,7 +11,7 @@ import numpy as np
 from approximations.solvers.ascent import Point, Surface, ascend, search_line
 
 # Squared distances from the maximum, in standard errors.
-NEAR, VERY_NEAR, NEAR_ENOUGH, ARRIVED = 1e-5, 1e-12, 2e-4, 1e-13
+NEAR, VERY_NEAR, NEAR_ENOUGH, ARRIVED = 1e-8, 1e-12, 2e-4, 1e-13
 STEP = 1e-4  # of a difference, in standard errors
 # Eigenvalues of the scaled Hessian: one below the first is measured again with care, and one below the
 # second is a direction in which nothing changes.

@@ -19,6 +19,11 @@ def _comparison(compare: Callable[[Any, Any], Array]) -> Callable[[Any, Any], Ar
     return lambda a, b: compare(a, b).astype(float)
 
 
+def _divide(a: Any, b: Any) -> Array:
+    """Division is slow and does not fuse, so a divisor that many rows share is inverted once."""
+    return a * jnp.reciprocal(b) if jnp.size(b) < jnp.size(a) else jnp.divide(a, b)
+
+
 def _sqrt(x: Array) -> Array:
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
 
@@ -35,7 +40,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "+": jnp.add,
     "-": jnp.subtract,
     "*": jnp.multiply,
-    "/": jnp.divide,
+    "/": _divide,
     "^": power,
     "neg": jnp.negative,
     "<": _comparison(jnp.less),

@@ -46,6 +46,11 @@ class Recipe:
     is_linear: bool = False
     has_infinities: bool = False
 
+    @property
+    def bodies(self) -> list[Expression]:
+        """Every expression in it."""
+        return [*(body for _, body in (*self.defines, *self.arguments)), *filter(None, [self.expression])]
+
 
 @pytree
 class Mean:

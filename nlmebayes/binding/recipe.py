@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,33 +24,58 @@ def build_mean(
     specification: Specification, predictors: Sequence[Predictor], levels: Sequence[Level], rows: Rows
 ) -> Mean:
     """With one value a row in each input."""
-    inputs = _Inputs(rows, frozenset(specification.columns))
-    linears = tuple(_linear(predictor, levels, inputs) for predictor in predictors)
-    mean = specification.mean
+    outline, parts = _outline(specification)
+    inputs = {key: evaluate(part, rows.table, rows.previous) for key, part in parts.items()}
+    has_infinities = _meets_infinity(outline, inputs)
+    recipe = replace(
+        outline,
+        predictors=tuple(_linear(predictor, levels, rows, inputs) for predictor in predictors),
+        function=_user_mean(specification.mean) if isinstance(specification.mean, MeanFunction) else None,
+        effects=tuple(len(level.effects) for level in levels),
+        has_infinities=has_infinities,
+    )
+    return Mean(inputs, recipe)
+
+
+@lru_cache(maxsize=256)
+def _outline(specification: Specification) -> tuple[Recipe, dict[str, Expression]]:
+    """What can be said of the recipe without the data, and the expression for each of its inputs."""
+    columns, mean = frozenset(specification.columns), specification.mean
+    keys: dict[Expression, str] = {}
+
+    def hoist(node: Expression) -> Expression:
+        """The expression with an input in place of each largest part that needs only data."""
+        if not names_in(node):
+            return node if isinstance(node, Number) else Number(float(evaluate_with(node, {})))
+        if needs_only(node, columns):
+            return Name(keys.setdefault(node, _key(len(keys))))
+        match node:
+            case Call("lag", (column, initial)) if needs_only(column, columns):
+                return Call("lag", (hoist(Call("lag", (column,))), hoist(initial)))
+            case Call(function, arguments):
+                return Call(function, tuple(map(hoist, arguments)))
+        return node
+
     roots = mean.arguments if isinstance(mean, MeanFunction) else names_in(mean)
     needed = set(reachable(roots, specification.defines))
-    defines = {name: inputs.hoist(body) for name, body in specification.defines.items() if name in needed}
-    recipe = Recipe(
-        linears, None, tuple(defines.items()), effects=tuple(len(level.effects) for level in levels)
-    )
+    defines = {name: hoist(body) for name, body in specification.defines.items() if name in needed}
+    recipe = Recipe((), None, tuple(defines.items()))
     if isinstance(mean, MeanFunction):
-        arguments = tuple((name, inputs.hoist(Name(name))) for name in mean.arguments)
-        recipe = replace(recipe, function=_user_mean(mean), arguments=arguments)
+        recipe = replace(recipe, arguments=tuple((name, hoist(Name(name))) for name in mean.arguments))
     else:
-        expression = inputs.hoist(mean)
+        expression = hoist(mean)
         is_linear = is_linear_in(expression, defines, specification.predictors)
         recipe = replace(recipe, expression=expression, is_linear=is_linear)
-    bodies = [*defines.values(), *filter(None, [recipe.expression])]
-    lagged = [
-        node.arguments[0] for body in bodies for node in walk(body) if getattr(node, "function", "") == "lag"
-    ]  # type: ignore[union-attr]
-    recipe = replace(
-        recipe,
-        carried=tuple(name for name in defines if Name(name) in lagged),
-        is_recursive=bool(lagged),
-        has_infinities=_meets_infinity(bodies, defines, inputs.hoisted),
-    )
-    return Mean(inputs.arrays, recipe)
+    calls = [node for body in recipe.bodies for node in walk(body) if isinstance(node, Call)]
+    lagged = [call.arguments[0] for call in calls if call.function == "lag"]
+    carried = tuple(name for name in defines if Name(name) in lagged)
+    return replace(recipe, carried=carried, is_recursive=bool(lagged)), {
+        key: part for part, key in keys.items()
+    }
+
+
+def _key(number: int) -> str:
+    return f"`{number}"  # no name in a formula holds a backtick
 
 
 def is_linear_in(expression: Expression, defines: Mapping[str, Expression], names: Collection[str]) -> bool:
@@ -82,53 +108,26 @@ def is_linear_in(expression: Expression, defines: Mapping[str, Expression], name
     return degree(expression) < 2
 
 
-class _Inputs:
-    def __init__(self, rows: Rows, columns: frozenset[str]) -> None:
-        self.rows, self._columns = rows, columns
-        self.arrays: dict[str, Floats] = {}
-        self.hoisted: dict[str, Floats] = {}
-        self._keys: dict[Expression, Name] = {}
-
-    def add(self, values: Floats) -> str:
-        key = f"`{len(self.arrays)}"  # no name in a formula holds a backtick
-        self.arrays[key] = values
+def _linear(predictor: Predictor, levels: Sequence[Level], rows: Rows, inputs: dict[str, Floats]) -> Linear:
+    def add(values: Floats) -> str:
+        key = _key(len(inputs))
+        inputs[key] = values
         return key
 
-    def hoist(self, node: Expression) -> Expression:
-        """The expression with an input in place of each largest part that needs only data."""
-        if not names_in(node):
-            return node if isinstance(node, Number) else Number(float(evaluate_with(node, {})))
-        if needs_only(node, self._columns):
-            if node not in self._keys:
-                values = evaluate(node, self.rows.table, self.rows.previous)
-                self._keys[node] = Name(self.add(values))
-                self.hoisted[self._keys[node].name] = values
-            return self._keys[node]
-        match node:
-            case Call("lag", (column, initial)) if needs_only(column, self._columns):
-                return Call("lag", (self.hoist(Call("lag", (column,))), self.hoist(initial)))
-            case Call(function, arguments):
-                return Call(function, tuple(map(self.hoist, arguments)))
-        return node
-
-
-def _linear(predictor: Predictor, levels: Sequence[Level], inputs: _Inputs) -> Linear:
-    rows, span = inputs.rows, predictor.span
+    span = predictor.span
     slopes = (span.start + predictor.has_intercept, span.stop)
     columns = offset = None
     if slopes[0] < slopes[1]:
-        columns = inputs.add(predictor.coding.matrix(rows.table, rows.previous).T[predictor.has_intercept :])
+        columns = add(predictor.coding.matrix(rows.table, rows.previous).T[predictor.has_intercept :])
     if predictor.offsets:
         remedy = "Correct or remove those rows."
         offsets = [rows.numbers(each, "The offset", remedy, everywhere=True) for each in predictor.offsets]
-        offset = inputs.add(np.sum(offsets, axis=0))
+        offset = add(np.sum(offsets, axis=0))
     random = tuple(
         RandomPart(
             number,
             place,
-            None
-            if effect.is_intercept
-            else inputs.add(effect.coding.matrix(rows.table, rows.previous)[:, 0]),
+            None if effect.is_intercept else add(effect.coding.matrix(rows.table, rows.previous)[:, 0]),
         )
         for number, level in enumerate(levels)
         for place, effect in enumerate(level.effects)
@@ -138,9 +137,7 @@ def _linear(predictor: Predictor, levels: Sequence[Level], inputs: _Inputs) -> L
     return Linear(predictor.parameter, intercept, slopes, columns, offset, random)
 
 
-def _meets_infinity(
-    bodies: list[Expression], defines: Mapping[str, Expression], data: Mapping[str, Floats]
-) -> bool:
+def _meets_infinity(recipe: Recipe, data: Mapping[str, Floats]) -> bool:
     """Whether a zero in the data sends some step to infinity whatever the parameters, as in (K / dose)^h."""
     if any(np.isinf(values).any() for values in data.values()):
         return True
@@ -148,7 +145,7 @@ def _meets_infinity(
     if not zeros.any():
         return False
     known: dict[str, Any] = {key: values[zeros] for key, values in data.items()}
-    found = False
+    defines, found = dict(recipe.defines), False
 
     def compute(node: Expression) -> Any:
         nonlocal found
@@ -170,7 +167,7 @@ def _meets_infinity(
                 return result
 
     with np.errstate(all="ignore"):
-        for body in bodies:
+        for body in recipe.bodies:
             compute(body)
     return found
 

@@ -6,12 +6,18 @@ from typing import Any
 from nlmebayes.compute.programs import compiled
 from nlmebayes.compute.threads import in_parallel
 
+SMALL = 1500  # cells
+
 
 class Batched:
-    """Finds each batch's program on the first call. Later calls must have arguments of the same shapes."""
+    """Finds each batch's program on the first call. Later calls must have arguments of the same shapes.
 
-    def __init__(self, function: Callable[..., Any], **options: Hashable) -> None:
-        self._function, self._options = function, options
+    The first argument is a density. If it has fewer than `optimise_from` cells, the function is compiled in
+    haste, as the time that this saves is more than a fit would spend running it.
+    """
+
+    def __init__(self, function: Callable[..., Any], *, optimise_from: int = 0, **options: Hashable) -> None:
+        self._function, self._optimise_from, self._options = function, optimise_from, options
         self._programs: dict[int, Callable[..., Any]] = {}
 
     def __call__(self, arguments: Sequence[tuple[Any, ...]], fetch: Callable[[Any], Any]) -> list[Any]:
@@ -19,7 +25,13 @@ class Batched:
 
         def run(place: int) -> Any:
             if place not in self._programs:
-                self._programs[place] = compiled(self._function, *arguments[place], **self._options)
+                optimise = (
+                    not self._optimise_from
+                    or arguments[place][0].observation.present.size >= self._optimise_from
+                )
+                self._programs[place] = compiled(
+                    self._function, *arguments[place], optimise=optimise, **self._options
+                )
             return fetch(self._programs[place](*arguments[place]))
 
         return in_parallel(run, range(len(arguments)))

@@ -74,6 +74,8 @@ def store(description: str, program: Any) -> None:
 
 def _path(description: str) -> Path | None:
     place = folder()
+    if "nlmebayes.bayes" in description:
+        description += sys.modules["numpyro"].__version__
     return place and place / f"{hashlib.sha256((_environment() + description).encode()).hexdigest()}.program"
 
 

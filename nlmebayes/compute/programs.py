@@ -1,6 +1,8 @@
 """Compiled programs, shared between fits. Data are arguments, so a program depends only on their shapes."""
 
+import contextlib
 import threading
+import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from functools import partial
@@ -18,26 +20,38 @@ SETTINGS = (
     "jax_default_prng_impl",
     "jax_threefry_partitionable",
 )
-COMPILER_OPTIONS: dict[str, Any] = {}
+# Handing small sums to a library costs more than it saves, and the older code generator compiles sooner.
+# Each set is tried in turn, as a compiler refuses options that it does not know.
+_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
+COMPILER_OPTIONS: tuple[dict[str, Any], ...] = (
+    {**_NO_LIBRARY, "xla_cpu_use_fusion_emitters": False},
+    _NO_LIBRARY,
+)
+# Unoptimised code compiles three times as fast and runs a third as fast, which suits little work.
+UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
 _programs: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 _compiling: dict[Hashable, threading.Lock] = {}
 
 
-def compiled(function: Callable[..., Any], *arguments: Any, **options: Hashable) -> Callable[..., Any]:
+def compiled(
+    function: Callable[..., Any], *arguments: Any, optimise: bool = True, **options: Hashable
+) -> Callable[..., Any]:
     """The function with these options, for arguments like these. Call both within `jax.enable_x64(True)`."""
     leaves, tree = jax.tree.flatten((arguments, {}))
-    shapes = tuple((leaf.shape, leaf.dtype.name) for leaf in leaves)
+    shapes = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     settings = tuple(getattr(jax.config, name) for name in SETTINGS)
-    key = (function, tuple(sorted(options.items())), tree, shapes, settings)
+    key = (function, tuple(sorted(options.items())), tree, shapes, settings, optimise)
     with _lock:
         if (program := _programs.get(key)) is not None:
             _programs.move_to_end(key)
             return program
         turn = _compiling.setdefault(key, threading.Lock())
     with turn:
-        program = _programs.get(key) or _obtain(partial(function, **options), arguments, tree, _describe(key))
+        program = _programs.get(key) or _timed(
+            _obtain, partial(function, **options), arguments, tree, _describe(key), optimise
+        )
         with _lock:
             _programs[key] = program
             _compiling.pop(key, None)
@@ -46,19 +60,49 @@ def compiled(function: Callable[..., Any], *arguments: Any, **options: Hashable)
     return program
 
 
-def _obtain(function: Callable[..., Any], arguments: tuple[Any, ...], tree: Any, description: str) -> Any:
+def seconds_compiling() -> float:
+    """The time so far during which some thread was compiling or loading a program."""
+    return _clock.total
+
+
+class _Clock:
+    total, users, since = 0.0, 0, 0.0
+
+
+_clock = _Clock()
+
+
+def _timed(function: Callable[..., Any], *arguments: Any) -> Any:
+    with _lock:
+        _clock.since = _clock.since if _clock.users else time.perf_counter()
+        _clock.users += 1
+    try:
+        return function(*arguments)
+    finally:
+        with _lock:
+            _clock.users -= 1
+            _clock.total += 0 if _clock.users else time.perf_counter() - _clock.since
+
+
+def _obtain(
+    function: Callable[..., Any], arguments: tuple[Any, ...], tree: Any, description: str, optimise: bool
+) -> Any:
     is_ours = UserCode.__name__ not in description  # a user's function may call back into this process
     if is_ours and (program := disk.load(description, tree)) is not None:
         return program
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"), jax.disable_jit(False):
         lowered = jax.jit(function).lower(*arguments)
-    try:
-        program = lowered.compile(compiler_options=COMPILER_OPTIONS)
-    except jax.errors.JaxRuntimeError:
-        program = lowered.compile()  # this version of the compiler does not know an option
+    program = _compile(lowered, optimise)
     if is_ours:
         disk.store(description, program)
     return program
+
+
+def _compile(lowered: Any, optimise: bool) -> Any:
+    for options in COMPILER_OPTIONS if jax.default_backend() == "cpu" else ():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(compiler_options=options if optimise else options | UNOPTIMISED)
+    return lowered.compile()
 
 
 def _describe(part: Any) -> str:

@@ -11,7 +11,7 @@ from jax import Array
 from approximations.density import Density
 from approximations.layouts.base import Effects
 from nlmebayes.binding.bound import BoundModel
-from nlmebayes.compute.batched import Batched
+from nlmebayes.compute.batched import SMALL, Batched
 
 # mean: on the link scale. expected, sd: of the response. normalised: the residual. pointwise: the log density
 # given the other rows. sample: a new response.
@@ -38,7 +38,10 @@ def over_rows(
     (count,) = np.broadcast_shapes((1,), values.shape[:-1], *(each.shape[:-2] for each in effects))
     vectors = np.broadcast_to(bound.parameters.pack(values), (count, bound.parameters.size))
     effects = [np.broadcast_to(each, (count, *each.shape[-2:])) for each in effects]
-    batches, program = bound.batches(), Batched(_evaluate, quantity=quantity)
+    batches, program = (
+        bound.batches(),
+        Batched(_evaluate, optimise_from=SMALL * (count == 1), quantity=quantity),
+    )
     width = 1 if count == 1 or batches[0].rows.size * DRAWS_A_CALL > MOST_CELLS_A_CALL else DRAWS_A_CALL
     result = np.empty((count, len(bound.rows)))
     for first in range(0, count, width):
@@ -75,4 +78,4 @@ def _evaluate(
                 return observation.log_pointwise(theta.residual, mean)
         return observation.sample(theta.residual, mean, jax.random.key(seed, impl="threefry2x32"))
 
-    return jax.vmap(one)(vectors, effects, seeds)
+    return jax.lax.map(lambda each: one(*each), (vectors, effects, seeds))

@@ -14,11 +14,12 @@ from approximations.solvers.fixed_point import Step, find_fixed_point
 from approximations.solvers.marquardt import confounded
 from approximations.solvers.maximum import maximise
 from nlmebayes.binding.bound import BoundModel
-from nlmebayes.compute.batched import Batched
+from nlmebayes.compute.batched import SMALL, Batched
 from nlmebayes.estimation.chart import Chart
 from nlmebayes.estimation.climbing import MOST_CHARTS, View, is_final, undefined, with_information, with_modes
 from nlmebayes.estimation.estimate import Estimate
-from nlmebayes.estimation.likelihood import Likelihood, Scorer
+from nlmebayes.estimation.likelihood import Likelihood
+from nlmebayes.estimation.scorer import Scorer
 from nlmebayes.estimation.verdict import confounding, judge
 
 # Squared distances in standard errors, from a point to the maximum of the model linearised there.
@@ -47,7 +48,7 @@ class Alternation:
         self.bound = bound
         self._likelihood = Likelihood.of(bound, laplace, restricted=restricted)
         self._densities = [batch.density for batch in self._likelihood.batches]
-        self._program = Batched(working_model)
+        self._program = Batched(working_model, optimise_from=SMALL)
 
     def linearise(self, vector: np.ndarray, guesses: Sequence[Effects] | None = None) -> Linearisation:
         guesses = guesses or [batch.zeros() for batch in self._likelihood.batches]

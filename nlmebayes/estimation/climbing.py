@@ -11,7 +11,8 @@ from approximations.solvers.maximum import Maximum, maximise
 from nlmebayes.errors import listing
 from nlmebayes.estimation.chart import Chart
 from nlmebayes.estimation.estimate import Estimate
-from nlmebayes.estimation.likelihood import Likelihood, Scorer, Total
+from nlmebayes.estimation.likelihood import Likelihood, Total
+from nlmebayes.estimation.scorer import Scorer
 from nlmebayes.estimation.verdict import judge
 
 MOST_CHARTS = 5

@@ -13,7 +13,7 @@ from approximations.layouts.base import Effects
 from approximations.methods.laplace import laplace
 from approximations.solvers.modes import expand
 from nlmebayes.binding.bound import BoundModel
-from nlmebayes.compute.batched import Batched
+from nlmebayes.compute.batched import SMALL, Batched
 from nlmebayes.estimation.alternation import Alternation
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.likelihood import Likelihood
@@ -66,7 +66,9 @@ class Fitted:
                 Alternation(bound, restricted=False).linearise(vector, guesses).likelihood.densities
             )
         arguments = [(density, vector, guess) for density, guess in zip(densities, guesses, strict=True)]
-        found = bound.by_group(batches, Batched(_covariances)(arguments, jax.device_get))
+        found = bound.by_group(
+            batches, Batched(_covariances, optimise_from=10 * SMALL)(arguments, jax.device_get)
+        )
         return tuple(np.einsum("ia,abg,jb->ijg", r, c, r) for r, c in zip(roots, found, strict=True))
 
     def draw_values(self, count: int, rng: np.random.Generator) -> np.ndarray:

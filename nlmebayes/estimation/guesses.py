@@ -14,11 +14,7 @@ QUANTILES = np.linspace(0.02, 0.98, 25)
 
 class Guesser:
     def __init__(self, bound: BoundModel, rng: np.random.Generator) -> None:
-        recipe, self._rng = bound.mean.recipe, rng
-        bodies = [
-            *(body for _, body in (*recipe.defines, *recipe.arguments)),
-            *filter(None, [recipe.expression]),
-        ]
+        bodies, self._rng = bound.mean.recipe.bodies, rng
         read = {node.name for body in bodies for node in walk(body) if isinstance(node, Name)}
         columns = [values for key, values in bound.mean.inputs.items() if key in read]
         columns = [

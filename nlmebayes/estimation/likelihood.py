@@ -12,7 +12,6 @@ from jax import Array
 from approximations.density import Density
 from approximations.layouts.base import Effects
 from approximations.methods.evaluation import Evaluation
-from approximations.scoring import Scoring, score_coefficients
 from nlmebayes.binding.batches import Batch
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.compute.batched import Batched
@@ -51,8 +50,10 @@ class Likelihood:
         # The coefficients tie all the groups together when they are integrated over.
         batches = batches or bound.batches("whole" if restricted else "chunks")
         program = Batched(_value_and_gradient, method=method, **options)
-        with jax.enable_x64(True):
-            own = [jax.device_put(extras(batch)) for batch in batches]
+        own = [extras(batch) for batch in batches]
+        if own[0]:
+            with jax.enable_x64(True):
+                own = jax.device_put(own)
         return cls(bound, batches, (), program, own, restricted).on([batch.density for batch in batches])
 
     def on(self, densities: Sequence[Density]) -> "Likelihood":
@@ -108,18 +109,3 @@ def _value_and_gradient(
 
 def _fetch(result: tuple[Array, Evaluation]) -> tuple[np.ndarray, Evaluation]:
     return np.asarray(result[0]), result[1]
-
-
-class Scorer:
-    """`score_coefficients`, summed over densities."""
-
-    def __init__(self, densities: Sequence[Density]) -> None:
-        self._densities, self._program = densities, Batched(score_coefficients)
-
-    def __call__(self, vector: np.ndarray, modes: Sequence[Effects] | None = None) -> Any:
-        modes = modes or [tuple(map(np.zeros, density.layout.shapes)) for density in self._densities]
-        arguments = [
-            (d, vector, u[: len(d.layout.shapes)]) for d, u in zip(self._densities, modes, strict=True)
-        ]
-        results = self._program(arguments, lambda scoring: list(map(np.asarray, scoring)))
-        return Scoring(*map(sum, zip(*results, strict=True)))

@@ -9,7 +9,7 @@ from approximations.solvers.marquardt import Descent, Scores, climb
 from nlmebayes.binding.batches import Batch
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.binding.response import CONTINUOUS
-from nlmebayes.estimation.likelihood import Scorer
+from nlmebayes.estimation.scorer import Scorer
 
 ROUGH, PRECISE = 1e-4, 1e-10  # the first for each row; the second tells a maximum from an endless rise
 MOST_STEPS = 60

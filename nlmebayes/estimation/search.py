@@ -56,6 +56,7 @@ class _Space:
         self._densities, self.rows = [batch.density for batch in sample.batches()], sample.observations
         self._program, self._guess = Batched(score_pooled), Guesser(bound, rng)
         predictors, count = bound.structure.predictors, len(bound.parameters.coefficients)
+        self._count = count
         self._names = [predictor.parameter for predictor in predictors]
         self._directions, is_linear = np.zeros((len(predictors), count)), np.zeros(count, dtype=bool)
         linear = _linear_parameters(bound)
@@ -107,7 +108,9 @@ class _Space:
         vectors = self._pooled.vectors(np.pad(points, ((0, -len(points) % WIDTH), (0, 0)), mode="edge"))
         blocks = []
         for block in np.split(vectors, len(vectors) // WIDTH):
-            results = self._program([(density, block) for density in self._densities], jax.device_get)
+            results = self._program(
+                [(density, block[0], block[:, : self._count]) for density in self._densities], jax.device_get
+            )
             blocks.append(jax.tree.map(lambda *parts: sum(parts), *results))
         scoring = jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], *blocks)
         return self._pooled.restrict(scoring, self.rows)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,10 @@ class Call:
     function: str
     arguments: tuple["Expression", ...]
 
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(node.name for node in walk(self) if isinstance(node, Name)))
+
 
 Expression = Number | Text | Name | Call
 
@@ -45,7 +50,9 @@ def walk(expression: Expression) -> Iterator[Expression]:
 
 def names_in(expression: Expression) -> list[str]:
     """The distinct names, in order of appearance."""
-    return list(dict.fromkeys(node.name for node in walk(expression) if isinstance(node, Name)))
+    if isinstance(expression, Call):
+        return list(expression.names)
+    return [expression.name] if isinstance(expression, Name) else []
 
 
 def substitute(expression: Expression, meanings: Mapping[str, Expression]) -> Expression:

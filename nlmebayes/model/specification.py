@@ -50,7 +50,7 @@ class CorrelationTerm:
     order: int | None = None  # of toeplitz and banded; None is every lag
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)  # hashed by identity, so that what is derived from it can be cached
 class Specification:
     response: Response
     mean: Expression | MeanFunction

@@ -1,6 +1,7 @@
 """Fit a model, evaluate its likelihood, or simulate from it."""
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -130,11 +131,30 @@ def problem(model: Model, data: Data) -> BoundProblem:
 
     Its functions are plain JAX, so call them with 64-bit floats on, as in `with jax.enable_x64(True):`.
     """
-    warn_if_single_precision("nb.problem")
+    _warn_if_single_precision("nb.problem")
     return BoundProblem(bind(model, data))
 
 
-def warn_if_single_precision(name: str) -> None:
+def numpyro_model(model: Model, data: Data) -> Callable[..., None]:
+    """The model as a NumPyro model, for any kernel, SVI or `Predictive`. It runs in your JAX settings.
+
+    Its sites are the parameters, `u(group)` and `b(group)` for the spherical and the scaled random effects,
+    and the response, which is drawn and not observed if the model is called with `simulate=True`. Default
+    priors take their scales from a Laplace fit, which is made here if any is needed.
+    """
+    from nlmebayes.bayes.numpyro_model import as_numpyro
+    from nlmebayes.bayes.priors import read_some_priors
+    from nlmebayes.estimation.sampling import complete_priors
+
+    _warn_if_single_precision("nb.numpyro_model")
+    bound = bind(model, data)
+    priors = read_some_priors(bound, model.priors)
+    if priors.missing:
+        priors = complete_priors(bound, estimate(bound, read_method("laplace"), read_start(bound, None)))
+    return as_numpyro(bound, priors)
+
+
+def _warn_if_single_precision(name: str) -> None:
     if not jax.config.jax_enable_x64:
         warnings.warn(
             f"{name} runs in your JAX settings, where 64-bit floats are off, so its results will be inaccurate. "

@@ -44,6 +44,7 @@ class Importance(Method):
 
     def __post_init__(self) -> None:
         self._require_count("draws", 1, MOST_DRAWS)
+        self._require_count("seed", 0, 2**63)
 
     @property
     def title(self) -> str:

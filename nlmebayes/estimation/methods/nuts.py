@@ -1,7 +1,139 @@
-from dataclasses import dataclass
+"""`nuts`. NumPyro is imported when it runs."""
+
+import itertools
+import numbers
+from dataclasses import dataclass, replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from approximations.methods.rules import MOST_NODES
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.errors import ModelError
+from nlmebayes.estimation.estimate import Estimate, Posterior
 from nlmebayes.estimation.methods.base import Method
+from nlmebayes.estimation.methods.laplace import Laplace
+from nlmebayes.estimation.methods.quadrature import Agq
+
+# Unless the user chooses one, the chains are run again at the next of these while a few transitions diverge.
+ACCEPTANCE_RATES = (0.85, 0.97, 0.995)
+FEW_DIVERGENCES = 0.05
+# More nodes must move the posterior by less than this many of its standard deviations.
+SETTLED_SHIFT = 0.03
+MOST_NUMBERS = 1 << 30  # in the draws
 
 
 @dataclass(frozen=True)
 class Nuts(Method):
+    draws: int = 1000
+    warmup: int = 500
+    chains: int = 4
+    marginal: str | None = None
+    nodes: int | None = None
+    target_accept: float | None = None
+    seed: int | None = None
+    progress: bool = True
+
     name = "nuts"
+    has_likelihood = False
+
+    def __post_init__(self) -> None:
+        self._require_count("draws", 1, 10_000_000)
+        self._require_count("warmup", 0, 10_000_000)
+        self._require_count("chains", 1, 1000)
+        self._require_count("nodes", 1, MOST_NODES, optional=True)
+        self._require_count("seed", 0, 2**63, optional=True)
+        self._require_choice("marginal", (None, "laplace", "agq"))
+        self._require_choice("progress", (True, False))
+        if self.nodes is not None and self.marginal != "agq":
+            raise ModelError("nuts takes `nodes` only together with marginal='agq'.")
+        rate = self.target_accept
+        if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
+            raise ModelError(f"nuts has target_accept={rate!r}. Give a number between 0 and 1, such as 0.95.")
+
+    @property
+    def title(self) -> str:
+        integrated = f", random effects integrated out by {self.marginal}" if self.marginal else ""
+        return f"No-U-Turn sampler{integrated}"
+
+    def require_suitable(self, bound: BoundModel) -> None:
+        from nlmebayes.bayes.priors import read_some_priors
+
+        read_some_priors(bound, bound.model.priors)
+        if not bound.parameters.free:
+            raise ModelError(
+                "Every parameter is held, so nuts has none to sample. Use laplace for the random effects."
+            )
+        if self.marginal == "agq":
+            Agq(self.nodes).require_suitable(bound)
+        size = len(bound.parameters.items) + np.dot(bound.parameters.packing.effects, bound.counts)
+        if size * self.chains * self.draws > MOST_NUMBERS:
+            raise ModelError(
+                f"{self.chains} chains of {self.draws:,} draws of {size:,.0f} parameters and random effects would "
+                "take more than 8 GiB. Use fewer draws, or laplace or agq."
+            )
+
+    def pilot(self, bound: BoundModel) -> Method:
+        return Laplace()
+
+    def refine(self, bound: BoundModel, pilot: Estimate) -> Estimate:
+        from nlmebayes.bayes.chains import run_chains
+        from nlmebayes.bayes.diagnostics import diagnose
+        from nlmebayes.estimation import sampling
+
+        seed = int(np.random.default_rng().integers(2**31)) if self.seed is None else self.seed
+        details: dict[str, Any] = {"seed": seed}
+        with jax.enable_x64(True):
+            priors = sampling.complete_priors(bound, pilot)
+            mode, rules = sampling.find_mode(bound, priors, pilot), None
+            if self.marginal == "agq":
+                details["nodes"] = self.nodes or self._enough_nodes(bound, mode)
+                rules = Agq().rules(bound, details["nodes"])
+            target = sampling.target(bound, mode, self.marginal, rules)
+        rng = np.random.default_rng(seed)
+        for rate in [float(self.target_accept)] if self.target_accept else ACCEPTANCE_RATES:
+            options = {
+                "chains": self.chains,
+                "warmup": self.warmup,
+                "draws": self.draws,
+                "progress": self.progress,
+            }
+            values, by_batch, statistics = run_chains(target, accept=rate, rng=rng, **options)  # type: ignore[arg-type]
+            if not 0 < statistics["diverging"].mean() < FEW_DIVERGENCES:
+                break
+        effects = bound.by_group(bound.batches("classes"), by_batch)
+        numbers, failures = diagnose(bound.parameters.names, values, effects, statistics)
+        flat = values.reshape(-1, values.shape[-1])
+        means = np.array([bound.parameters.held.get(place, mean) for place, mean in enumerate(flat.mean(0))])
+        remarks = [
+            f"Only the priors keep this posterior proper. {failure}"
+            for failure in pilot.failures
+            if _is_structural(failure)
+        ]
+        return Estimate(
+            values=means,
+            covariance=(flat - means).T @ (flat - means) / max(len(flat) - 1, 1),
+            loglik=None,
+            failures=failures,
+            notes=(*pilot.notes, *remarks),
+            effects=tuple(draws.mean((0, 1)) for draws in effects),
+            details={**details, "target_accept": rate, **numbers},
+            posterior=Posterior(values, effects, statistics, priors.texts),
+        )
+
+    def settled(self, estimate: Estimate) -> "Nuts":
+        return replace(self, seed=estimate.details["seed"], nodes=estimate.details.get("nodes"))
+
+    def _enough_nodes(self, bound: BoundModel, mode: Any) -> int:
+        """A constant error in the log-likelihood leaves the posterior alone, so only its slope is compared."""
+        ladder = Agq().affordable(bound)[1:]
+        slopes = (Agq().with_nodes(bound, nodes)(mode.vector).gradient @ mode.jacobian for nodes in ladder)
+        for nodes, (slope, finer) in zip(ladder, itertools.pairwise(slopes), strict=False):
+            if np.linalg.norm(finer - slope) < SETTLED_SHIFT:
+                return nodes
+        return ladder[-1]
+
+
+def _is_structural(failure: str) -> bool:
+    return failure.startswith(("Complete separation", "The data cannot tell", "The data say nothing"))

@@ -97,9 +97,7 @@ class Quadrature(Method):
     ) -> tuple[int, float, float]:
         """The first node count that agrees with the one before it, and how much they differ: in the
         log-likelihood, and in the estimates if a fit nearby gives their standard errors."""
-        ladder = [
-            n for n in self._ladder if n <= self._ladder[1] or self._is_affordable(bound, n, MOST_CHOSEN_WORK)
-        ]
+        ladder = self.affordable(bound)
         ladder = ladder[max(ladder.index(least) - 1, 0) :] if least else ladder
         last = self.with_nodes(bound, ladder[0]).at(values)
         for nodes in ladder[1:]:
@@ -111,13 +109,20 @@ class Quadrature(Method):
             last = total
         return nodes, error, shift
 
+    def affordable(self, bound: BoundModel) -> list[int]:
+        """The node counts that may be chosen without being asked for."""
+        return [
+            *self._ladder[:2],
+            *(n for n in self._ladder[2:] if self._is_affordable(bound, n, MOST_CHOSEN_WORK)),
+        ]
+
     def settled(self, estimate: Estimate) -> "Quadrature":
         return replace(self, nodes=estimate.details.get("nodes", self.nodes))
 
     def _maximise(self, bound: BoundModel, start: np.ndarray, nodes: int) -> Estimate:
         return replace(maximum_likelihood(self.with_nodes(bound, nodes), start), details={"nodes": nodes})
 
-    def _rules(self, bound: BoundModel, nodes: int) -> tuple[ProductRule | SparseRule, ...]:
+    def rules(self, bound: BoundModel, nodes: int) -> tuple[ProductRule | SparseRule, ...]:
         rule = ProductRule if self.grid == "product" else SparseRule
         return tuple(rule.of(nodes, effects) for effects in bound.parameters.packing.effects)
 
@@ -155,7 +160,7 @@ class Agq(Quadrature):
         return None if self.nodes == 1 else replace(self, nodes=1)
 
     def with_nodes(self, bound: BoundModel, nodes: int) -> Likelihood:
-        rules = self._rules(bound, nodes)
+        rules = self.rules(bound, nodes)
         return Likelihood.of(bound, agq, extras=lambda batch: (rules,), hessian=self.hessian)
 
 
@@ -171,7 +176,7 @@ class Gq(Quadrature):
         return Laplace()
 
     def with_nodes(self, bound: BoundModel, nodes: int) -> Likelihood:
-        rules = self._rules(bound, nodes)
+        rules = self.rules(bound, nodes)
         return Likelihood.of(bound, gq, extras=lambda batch: (rules,))
 
     def _maximise(self, bound: BoundModel, start: np.ndarray, nodes: int) -> Estimate:

@@ -1,0 +1,1 @@
+"""Priors, and the posterior as NumPyro samples it."""

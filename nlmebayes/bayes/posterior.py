@@ -1,0 +1,123 @@
+"""The posterior in the coordinates that the sampler moves in, where it is close to standard normal."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from approximations.decorrelation import Decorrelation
+from approximations.density import Density
+from approximations.layouts.base import Effects
+from approximations.methods.laplace import laplace
+from approximations.methods.quadrature import agq
+from approximations.pytrees import add, pytree
+from approximations.solvers.modes import expand
+from nlmebayes.bayes.unbounded import Unbounded
+
+Position = dict[str, Array]
+METROPOLIS_STEPS = 24
+
+
+@pytree
+class Whitened:
+    """The parameters, with the mode and the curvature of their approximate marginal posterior taken out."""
+
+    priors: Unbounded
+    centre: Any
+    root: Any
+
+    def __call__(self, position: Position) -> tuple[Array, Array, Array]:
+        return self.priors(self.centre + (self.root * position["parameters"]).sum(1))
+
+
+@pytree
+class Joint:
+    """Of the parameters and the random effects."""
+
+    outer: Whitened
+    densities: tuple[Density, ...]
+    decorrelations: tuple[Decorrelation, ...]
+
+    @property
+    def effects(self) -> int:
+        """The number of coordinates that they take."""
+        return sum(size * count for density in self.densities for size, count in density.layout.shapes)
+
+    def potential(self, position: Position) -> Array:
+        _, vector, total = self.outer(position)
+        for density, (u, log_jacobian) in zip(self.densities, self._effects(vector, position), strict=True):
+            total += density.log_joint(density.unpack(vector), u).sum() + log_jacobian
+        return -total
+
+    def record(self, position: Position, key: Array) -> tuple[Array, list[Effects]]:
+        values, vector, _ = self.outer(position)
+        return values, [
+            _scaled(d, vector, u)
+            for d, (u, _) in zip(self.densities, self._effects(vector, position), strict=True)
+        ]
+
+    def _effects(self, vector: Array, position: Position) -> list[tuple[Effects, Array]]:
+        found, first = [], 0
+        for density, decorrelation in zip(self.densities, self.decorrelations, strict=True):
+            z = []
+            for size, count in density.layout.shapes:
+                z.append(position["effects"][first : first + size * count].reshape(size, count))
+                first += size * count
+            found.append(decorrelation(density, vector, tuple(z)))
+        return found
+
+
+@pytree
+class Marginal:
+    """Of the parameters alone, with the random effects integrated out by Laplace's method or by quadrature."""
+
+    outer: Whitened
+    densities: tuple[Density, ...]
+    guesses: tuple[Effects, ...]
+    rules: Any = None
+
+    effects = 0
+
+    def potential(self, position: Position) -> Array:
+        _, vector, total = self.outer(position)
+        for density, guess in zip(self.densities, self.guesses, strict=True):
+            part = (
+                laplace(density, vector, guess)
+                if self.rules is None
+                else agq(density, vector, guess, self.rules)
+            )
+            total += part.loglik.sum()
+        return -total
+
+    def record(self, position: Position, key: Array) -> tuple[Array, list[Effects]]:
+        values, vector, _ = self.outer(position)
+        batches = zip(self.densities, self.guesses, jax.random.split(key, len(self.densities)), strict=True)
+        return values, [_scaled(d, vector, _draw_effects(d, vector, guess, own)) for d, guess, own in batches]
+
+
+def _draw_effects(density: Density, vector: Array, guess: Effects, key: Array) -> Effects:
+    """Given the parameters: independence Metropolis steps in each cluster, proposing from the normal
+    approximation, which correct that approximation's skew."""
+    layout, theta = density.layout, density.unpack(vector)
+    modes, found, factor = expand(density, theta, guess, "gauss-newton")
+    sizes = [size * count for size, count in layout.shapes]
+    widening = (1 + min(0.5, len(found) / max(sum(sizes), 1))) ** 0.5 if not density.is_gaussian else 1.0
+
+    def step(state: tuple[Effects, Array], own: Array) -> tuple[tuple[Effects, Array], None]:
+        noise = jax.random.normal(own, (sum(sizes) + len(found),))
+        starts = [sum(sizes[:level]) for level in range(len(sizes))]
+        z = tuple(
+            noise[s : s + n].reshape(shape) for s, n, shape in zip(starts, sizes, layout.shapes, strict=True)
+        )
+        u = add(modes, factor.unwhiten(tuple(widening * each for each in z)))
+        weight = density.log_joint(theta, u) + layout.dot(z, z) / 2
+        accepted = jax.scipy.special.log_ndtr(noise[sum(sizes) :]) < weight - state[1]
+        return (layout.select(accepted, u, state[0]), jnp.where(accepted, weight, state[1])), None
+
+    keys = jax.random.split(key, 1 if density.is_gaussian else METROPOLIS_STEPS)
+    return lax.scan(step, (modes, jnp.full(len(found), -jnp.inf)), keys)[0][0]
+
+
+def _scaled(density: Density, vector: Array, u: Effects) -> Effects:
+    return tuple(root @ each for root, each in zip(density.packing.split(vector)[1], u, strict=True))

@@ -1,0 +1,143 @@
+"""A model's priors: independent on the coordinates of each block, and so LKJ on a correlation matrix."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from nlmebayes.bayes.sites import Site, read_lkj, read_site
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.errors import ModelError, listing
+from nlmebayes.model.prior_text import prior_text
+from nlmebayes.parameters.blocks import Block, CorrelationMatrix, Covariance, Held
+from nlmebayes.parameters.parameter import REAL, Range
+from nlmebayes.parameters.space import Parameters
+
+# Keys that stand for every parameter of a kind.
+KINDS = ("sd", "cor", "correlation")
+UNIFORM_MATRIX = "LKJ(1)"
+COMPLEX_STEP = 1e-30
+
+
+@dataclass(frozen=True)
+class Priors:
+    parameters: Parameters
+    sites: tuple[Site, ...]
+    texts: Mapping[str, str]
+    missing: tuple[str, ...] = ()  # the free parameters that have no prior yet
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, parameters)."""
+        with jax.enable_x64(True):
+            keys = [jax.random.key(seed) for seed in rng.integers(2**63, size=len(self.sites))]
+            draws = [
+                np.asarray(s.distribution().sample(key, (count,)))
+                for s, key in zip(self.sites, keys, strict=True)
+            ]
+        with np.errstate(invalid="ignore"):
+            values = assemble(
+                self.parameters, {site.place: own for site, own in zip(self.sites, draws, strict=True)}, np
+            )
+        return np.broadcast_to(values, (count, len(self.parameters.items))).copy()
+
+    def log_density(self, values: np.ndarray) -> np.ndarray:
+        """Of the free parameters on their natural scale, for values on the last axis."""
+        coordinates = np.array(values, dtype=float).reshape(-1, values.shape[-1])
+        total = np.zeros(len(coordinates))
+        with np.errstate(all="ignore"):
+            for block, span, held in self.parameters.spans():
+                free = [
+                    place - span.start for place in self.parameters.free if span.start <= place < span.stop
+                ]
+                if not all(block.is_own_coordinate(place, held) for place in free):
+                    coordinates[:, span] = [
+                        block.coordinates(row.tolist(), held) for row in coordinates[:, span]
+                    ]
+                    total -= _log_jacobian(block, held, coordinates[:, span], free)
+        with jax.enable_x64(True):
+            for site in self.sites:
+                own, (low, high) = coordinates[:, site.place], (site.support.low, site.support.high)
+                is_inside = (own >= low) & (own <= high)
+                safe = np.where(
+                    is_inside, own, site.support.constrain(0.0) if low > -np.inf else min(high, 0)
+                )
+                total += np.where(is_inside, site.distribution().log_prob(safe), -np.inf)
+        return total.reshape(values.shape[:-1])
+
+
+def assemble(parameters: Parameters, coordinates: Mapping[int, Any], xp: Any) -> Any:
+    """The parameters on the last axis, from the coordinates of the free ones by place."""
+    known = [
+        coordinates.get(place, parameters.held.get(place, 0.0)) for place in range(len(parameters.items))
+    ]
+    for block, span, held in parameters.spans():
+        known[span] = block.values(known[span], held, xp)
+    return xp.stack(xp.broadcast_arrays(*known), axis=-1)
+
+
+def read_priors(bound: BoundModel, given: Mapping[str, Any]) -> Priors:
+    """Every free parameter must have one, except correlation matrices, which are otherwise uniform."""
+    priors = read_some_priors(bound, given)
+    if priors.missing:
+        raise ModelError(f"`priors` has nothing for {listing(priors.missing, most=40)}. Give each a prior.")
+    return priors
+
+
+def read_some_priors(bound: BoundModel, given: Mapping[str, Any]) -> Priors:
+    parameters = bound.parameters
+    kinds = {key: prior for key, prior in given.items() if key in KINDS and key not in parameters.places}
+    named = {
+        parameters.tied(parameters.place_of(name, "priors"))[0]: prior
+        for name, prior in given.items()
+        if name not in kinds and name not in bound.structure.dropped
+    }
+    homes: dict[int, tuple[Block, int, Held]] = {
+        place: (block, place - span.start, held)
+        for block, span, held in parameters.spans()
+        for place in range(span.start, span.stop)
+    }
+    sites, texts, missing = [], {}, []
+    with jax.enable_x64(True):
+        for place in parameters.free:
+            parameter, (block, own, held) = parameters.items[place], homes.get(place, (None, 0, {}))
+            name, limits = parameter.name, block.ranges(held)[own] if block else REAL
+            is_own = block is None or block.is_own_coordinate(own, held)
+            prior = named.get(place, kinds.get("sd") if parameter.kind == "sd" else None)
+            if prior is not None and not is_own:
+                raise ModelError(
+                    f"{name} cannot have a prior of its own, as the parameters beside it limit its range. "
+                    "For a correlation matrix give 'cor' or 'correlation' a prior such as 'LKJ(2)'."
+                )
+            if prior is not None:
+                sites.append(read_site(place, name, prior, limits))
+                texts[name] = prior_text(prior)
+            elif isinstance(block, Covariance | CorrelationMatrix) and parameter.kind != "sd":
+                key = parameter.kind
+                concentration = read_lkj(key, kinds.get(key, UNIFORM_MATRIX))
+                shapes = tuple(enumerate(_lkj_shapes(block, own, concentration)))
+                sites.append(Site(place, name if is_own else f"partial {name}", "Beta", shapes, limits, True))
+                texts[key] = f"LKJ({concentration:g})"
+            elif not is_own:
+                sites.append(Site(place, f"partial {name}", "Beta", ((0, 1.0), (1, 1.0)), Range(-1, 1), True))
+            else:
+                missing.append(name)
+    return Priors(parameters, tuple(sites), texts, tuple(missing))
+
+
+def _lkj_shapes(
+    block: Covariance | CorrelationMatrix, place: int, concentration: float
+) -> tuple[float, float]:
+    """The beta distribution of a partial correlation under a density proportional to det^(concentration − 1)."""
+    if isinstance(block, Covariance) and block.structure == "exchangeable":
+        return concentration, max((block.size - 1) * (concentration - 1) + 1, concentration)
+    column = block.pairs[place - block.size * isinstance(block, Covariance)][0]
+    return (concentration + (block.size - 2 - column) / 2,) * 2
+
+
+def _log_jacobian(block: Block, held: Held, coordinates: np.ndarray, free: Sequence[int]) -> np.ndarray:
+    """Of the values in the coordinates, for each row."""
+    nudged = coordinates.T[:, :, None] + 1j * COMPLEX_STEP * np.eye(coordinates.shape[1])[:, None, list(free)]
+    values = block.values(list(nudged), held, np)
+    return np.linalg.slogdet(np.stack([values[place].imag / COMPLEX_STEP for place in free], axis=1))[1]

@@ -1,0 +1,144 @@
+"""From a likelihood fit and priors to posterior draws."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from approximations.decorrelation import Decorrelation
+from approximations.layouts.base import Effects
+from approximations.methods.laplace import laplace
+from approximations.solvers.ascent import Point, Surface, ascend
+from approximations.solvers.marquardt import diagonal_scales
+from approximations.solvers.maximum import NEAR, measure
+from nlmebayes.bayes.posterior import Joint, Marginal, Whitened
+from nlmebayes.bayes.priors import Priors, read_priors, read_some_priors
+from nlmebayes.bayes.unbounded import Unbounded, locate
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.compute.programs import compiled
+from nlmebayes.errors import ModelError
+from nlmebayes.estimation.default_priors import default_priors
+from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.likelihood import Likelihood
+from nlmebayes.estimation.scorer import Scorer
+
+WIDEST = 2.0  # a standard deviation, in a log or a logit, beyond which the curvature at the mode is no guide
+
+
+class Mode(NamedTuple):
+    """Of the posterior under Laplace's approximation."""
+
+    outer: Whitened
+    values: np.ndarray
+    vector: np.ndarray
+    effects: tuple[np.ndarray, ...]  # spherical, by group
+    jacobian: np.ndarray  # of the vector in the whitened coordinates
+
+
+def complete_priors(bound: BoundModel, pilot: Estimate) -> Priors:
+    """The model's own, and the defaults for the rest."""
+    given = bound.model.priors
+    missing = read_some_priors(bound, given).missing
+    defaults = default_priors(bound, pilot) if missing else {}
+    return read_priors(bound, {**{name: defaults[name] for name in missing}, **given})
+
+
+def find_mode(bound: BoundModel, priors: Priors, pilot: Estimate) -> Mode:
+    unbounded, likelihood = Unbounded.of(priors), Likelihood.of(bound, laplace)
+    start = _inside(bound, priors, pilot)
+    program = compiled(_expand_prior, unbounded, start, optimise=False)
+
+    def evaluate(x: np.ndarray, near: Point | None) -> Point:
+        (_, vector, log_prior), (_, jacobian, slope) = jax.device_get(program(unbounded, x))
+        total = likelihood(vector, near and near.state.modes)
+        return Point(x, total.value + log_prior, total.gradient @ jacobian + slope, total)
+
+    point = evaluate(start, None)
+    if not point.is_finite:
+        raise ModelError(
+            "The posterior density is not finite at the likelihood's estimates, or at the nearest values that the "
+            "priors allow. Check the priors' ranges, or give another `start`."
+        )
+    is_unit = np.array([np.isfinite([site.support.low, site.support.high]).any() for site in priors.sites])
+    for _ in range(2):  # the second time with scales from near the mode
+        surface = Surface(evaluate, _basis(bound, program, unbounded, point.x, is_unit), is_unit)
+        point, metric = ascend(surface, point, surface.basis @ surface.basis.T, NEAR)
+    if (curvature := measure(surface, point, 0, central=False)) is not None and curvature.eigenvalues.min(
+        initial=1
+    ) > 0:
+        metric = curvature.metric
+    sds = np.sqrt(np.diagonal(metric))
+    eigenvalues, vectors = np.linalg.eigh(metric / sds[:, None] / sds)
+    root = (
+        np.where(is_unit, np.minimum(sds, WIDEST), sds)[:, None]
+        * vectors
+        * np.sqrt(np.maximum(eigenvalues, 1e-15))
+    )
+    (values, vector, _), (_, jacobian, _) = jax.device_get(program(unbounded, point.x))
+    effects = bound.by_group(likelihood.batches, point.state.modes)
+    return Mode(Whitened(unbounded, point.x, root), values, vector, effects, jacobian @ root)
+
+
+def target(bound: BoundModel, mode: Mode, marginal: str | None, rules: Any) -> Joint | Marginal:
+    batches = bound.batches("classes")
+    densities, modes = (
+        tuple(batch.density for batch in batches),
+        tuple(batch.take(mode.effects) for batch in batches),
+    )
+    if marginal is not None:
+        return jax.device_put(Marginal(mode.outer, densities, modes, rules))
+    arguments = [(density, mode.vector, u) for density, u in zip(densities, modes, strict=True)]
+    parabolas = tuple(compiled(_parabolas, *each, optimise=False)(*each) for each in arguments)
+    return jax.device_put(Joint(mode.outer, densities, parabolas))
+
+
+def _parabolas(density: Any, vector: Array, u: Effects) -> Decorrelation:
+    return Decorrelation.at(density, vector, u)
+
+
+def _expand_prior(unbounded: Unbounded, x: Array) -> Any:
+    return jax.jacfwd(lambda at: (unbounded(at),) * 2, has_aux=True)(x)[::-1]
+
+
+def _inside(bound: BoundModel, priors: Priors, pilot: Estimate) -> np.ndarray:
+    """The likelihood's estimates, moved off any boundary."""
+    parameters, values = bound.parameters, pilot.values.copy()
+    if not pilot.converged and bound.mean.is_linear and not bound.observation.is_normal:
+        values[parameters.free_coefficients] = 0  # they may have run off to infinity
+    spreads = (
+        np.where(
+            pilot.std_errors > 0,
+            np.minimum(pilot.std_errors, np.abs(values) + 1e-3 * pilot.std_errors),
+            np.abs(values),
+        )
+        / 10
+    )
+    for site in priors.sites:
+        kind = parameters.items[site.place].kind
+        if kind == "cor" or (site.place in pilot.boundary and np.isfinite(site.support.high)):
+            spreads[site.place] = np.inf
+        elif site.place in pilot.boundary or not spreads[site.place] > 0:
+            draws = site.distribution().sample(jax.random.key(0), (64,))
+            values[parameters.tied(site.place)] = np.quantile(draws, 0.2)
+            spreads[site.place] = 1e-300
+    return locate(priors, values, spreads)
+
+
+def _basis(
+    bound: BoundModel, program: Any, unbounded: Unbounded, x: np.ndarray, is_unit: np.ndarray
+) -> np.ndarray:
+    """From the information about the coefficients, and the curvature of their priors."""
+    (_, vector, _), (_, jacobian, slope) = jax.device_get(program(unbounded, x))
+    count, moves = len(bound.parameters.free_coefficients), jacobian[: len(bound.parameters.coefficients)]
+    information = np.nan_to_num(
+        moves.T @ Scorer([b.density for b in bound.batches()])(vector).information @ moves
+    )
+    step = 1e-4 / np.maximum(diagonal_scales(information), is_unit)
+    bends = (slope - np.asarray(program(unbounded, x + step)[1][2])) / step  # the priors are independent
+    precision = (information + np.diag(np.maximum(np.nan_to_num(bends), is_unit)))[:count, :count]
+    scales = diagonal_scales(precision)
+    eigenvalues, vectors = np.linalg.eigh(precision / scales[:, None] / scales)
+    basis = np.eye(len(x)) / np.sqrt(max(bound.counts, default=bound.observations))
+    basis[:count, :count] = vectors / np.sqrt(np.maximum(eigenvalues, 1e-14)) / scales[:, None]
+    return basis
