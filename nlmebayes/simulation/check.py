@@ -1,0 +1,85 @@
+"""The mistakes that show only once a scenario's models meet its design. Nothing is fitted to find them."""
+
+from collections.abc import Iterable
+from contextlib import suppress
+
+import numpy as np
+
+from nlmebayes.binding.bound import BoundModel, bind
+from nlmebayes.errors import DataError, ModelError, listing, suggestion
+from nlmebayes.estimation.checks import require_estimable
+from nlmebayes.estimation.methods.custom import Custom
+from nlmebayes.results.arguments import read_at, read_start
+from nlmebayes.simulation import calibration
+from nlmebayes.simulation.plan import Plan
+from nlmebayes.simulation.scenario import Scenario
+from nlmebayes.simulation.settings import within
+
+TRIALS = 5  # one unusable data set may be bad luck, but so many in a row are a mistake
+
+
+def check(plan: Plan, scenario: Scenario) -> list[str]:
+    """Returns the names of the parameters that are estimated."""
+    for number in range(TRIALS, 1, -1):
+        with suppress(ModelError, DataError):
+            return _check_replicate(plan, scenario, number)
+    return _check_replicate(plan, scenario, 1)
+
+
+def _check_replicate(plan: Plan, scenario: Scenario, number: int) -> list[str]:
+    with within("`model` on `design`"):
+        generating = scenario.without_response(plan.seed, number)
+    if scenario.truth is None:
+        calibration.require_explicit_priors(generating)
+    else:
+        _check_truth(scenario, generating)
+    data = scenario.replicate(plan.seed, number).data
+    with within("the model that is fitted"):
+        bound = bind(scenario.fitted_model, data)
+        require_estimable(bound)
+        read_start(bound, None)
+    targets = _targets(scenario, generating)
+    _require_known(targets, [*generating.parameters.names, *bound.parameters.names])
+    bound.parameters.read(targets, "truth")
+    for label in plan.methods:
+        method = plan.method(label)
+        with within(f"the method {label}"):
+            method.require_suitable(bound)
+            if isinstance(method, Custom):
+                _trace(method, bound)
+    return [bound.parameters.names[place] for place in bound.parameters.free]
+
+
+def _check_truth(scenario: Scenario, generating: BoundModel) -> None:
+    assert scenario.truth is not None
+    parameters = generating.parameters
+    own = {name: value for name, value in scenario.truth.items() if name in parameters.places}
+    missing = [name for place in parameters.free if (name := parameters.names[place]) not in own]
+    misspelt = [name for name in _targets(scenario, generating) if suggestion(name, missing)]
+    _require_known(misspelt, list(parameters.names))
+    try:
+        read_at(generating, own)
+    except ModelError as error:
+        raise ModelError(str(error).replace("`at`", "`truth`")) from None
+
+
+def _targets(scenario: Scenario, generating: BoundModel) -> dict[str, object]:
+    """The true values that play no part in making the data."""
+    truth = scenario.truth or {}
+    return {name: value for name, value in truth.items() if name not in generating.parameters.places}
+
+
+def _require_known(truth: Iterable[str], names: list[str]) -> None:
+    for name in truth:
+        if name not in names:
+            raise ModelError(
+                f"`truth` names {name!r}, which is not a parameter.{suggestion(name, names)} "
+                f"The parameters are: {listing(dict.fromkeys(names), most=40)}."
+            )
+
+
+def _trace(method: Custom, bound: BoundModel) -> None:
+    """Tracing runs the function on shapes alone, so any values serve."""
+    values = np.array([item.range.constrain(0.0) for item in bound.parameters.items])
+    with np.errstate(all="ignore"):
+        method.likelihood(bound, values)

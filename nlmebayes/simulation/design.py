@@ -1,0 +1,208 @@
+"""The rows that a response is simulated for: given data, or a layout of groups, times and covariates."""
+
+import hashlib
+import itertools
+import math
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nlmebayes import datasets
+from nlmebayes.data.read import read_data
+from nlmebayes.errors import ModelError, listing
+from nlmebayes.language.calls import parse_literal_call
+from nlmebayes.simulation import settings
+
+GIVEN_KEYS = ("data", "dataset")
+LAYOUT_KEYS = ("groups", "rows", "within", "between")
+MOST_ROWS = 10_000_000
+
+
+class Family(NamedTuple):
+    usage: str
+    allows: Callable[..., bool]
+    draw: Callable[..., np.ndarray]
+
+
+FAMILIES = {
+    "Normal": Family("Normal(mean, sd)", lambda _, sd: sd > 0, np.random.Generator.normal),
+    "LogNormal": Family("LogNormal(mean, sd)", lambda _, sd: sd > 0, np.random.Generator.lognormal),
+    "Uniform": Family("Uniform(low, high)", lambda low, high: low < high, np.random.Generator.uniform),
+    "Bernoulli": Family("Bernoulli(p)", lambda p: 0 < p < 1, lambda rng, p, size: rng.binomial(1, p, size)),
+}
+
+
+@dataclass(frozen=True)
+class Random:
+    """A covariate that is drawn anew in each replicate."""
+
+    family: str
+    arguments: tuple[float, ...]
+
+    def __str__(self) -> str:
+        return f"{self.family}({listing(f'{each:g}' for each in self.arguments)})"
+
+    def draw(self, rng: np.random.Generator, size: int) -> np.ndarray:
+        return FAMILIES[self.family].draw(rng, *self.arguments, size)
+
+
+@dataclass(frozen=True)
+class Given:
+    data: pd.DataFrame
+
+    def frame(self, rng: np.random.Generator) -> pd.DataFrame:
+        return self.data
+
+    def __str__(self) -> str:
+        return f"{len(self.data):,} given rows of {listing(self.data.columns)}"
+
+    def describe(self) -> dict[str, Any]:
+        categories = [list(getattr(dtype, "categories", ())) for dtype in self.data.dtypes]
+        text = self.data.to_csv(index=False, lineterminator="\n") + repr(categories)
+        return {"rows": len(self.data), "sha256": hashlib.sha256(text.encode(errors="replace")).hexdigest()}
+
+
+@dataclass(frozen=True)
+class Layout:
+    groups: list[tuple[str, int]]  # outermost first, each counted within the one before
+    rows: int  # in each innermost group
+    within: dict[str, Random | list[list[Any]]]  # schedules, which the innermost groups take in turn
+    between: dict[str, Random | list[Any]]  # values, whose combinations the outermost groups take in turn
+
+    def frame(self, rng: np.random.Generator) -> pd.DataFrame:
+        counts = list(itertools.accumulate((count for _, count in self.groups), lambda a, b: a * b)) or [1]
+        row = np.arange(counts[-1] * self.rows)
+        labels = [row // (len(row) // count) for count in counts]
+        columns: dict[str, Any] = {
+            name: label + 1 for (name, _), label in zip(self.groups, labels, strict=False)
+        }
+        period = 1
+        for name, values in self.between.items():
+            if isinstance(values, Random):
+                columns[name] = values.draw(rng, counts[0])[labels[0]]
+            else:
+                columns[name] = np.array(values)[labels[0] // period % len(values)]
+                period = min(period * len(values), MOST_ROWS)
+        for name, schedules in self.within.items():
+            if isinstance(schedules, Random):
+                columns[name] = schedules.draw(rng, len(row))
+            else:
+                columns[name] = np.array(schedules)[labels[-1] % len(schedules), row % len(schedules[0])]
+        return pd.DataFrame(columns, index=row)
+
+    def __str__(self) -> str:
+        lines = [f"groups.{name} = {count}" for name, count in self.groups] + [f"rows = {self.rows}"]
+        lines += [f"within.{name} = {values}" for name, values in self.within.items()]
+        lines += [f"between.{name} = {values}" for name, values in self.between.items()]
+        return "\n".join(lines)
+
+    def describe(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+Design = Given | Layout
+
+
+def read_design(design: Mapping[str, Any], group_names: list[str], folder: Path) -> Design:
+    settings.check_keys("`design`", design, GIVEN_KEYS + LAYOUT_KEYS)
+    if not set(GIVEN_KEYS) & set(design):
+        return _read_layout(design, group_names)
+    if len(design) > 1:
+        raise ModelError(
+            f"`design` has {listing(design)}. Give either `data`, or `dataset`, or a layout."
+        )
+    if "dataset" in design:
+        return Given(datasets.load(design["dataset"]))
+    if isinstance(data := design["data"], pd.DataFrame):
+        return Given(data.copy())
+    if not isinstance(data, str | os.PathLike):
+        raise ModelError(f"design.data is {data!r}. Give a DataFrame or the path of a data file.")
+    return Given(read_data(folder / os.path.expanduser(data), labels=group_names))
+
+
+def _read_layout(design: Mapping[str, Any], group_names: list[str]) -> Layout:
+    groups = _read_groups(design.get("groups", {}), group_names)
+    # In the order of their names, so that the data do not depend on the order of a file's lines.
+    within, between = (
+        sorted(settings.table(f"design.{key}", design.get(key, {}), "{time = [0, 1, 2]}").items())
+        for key in ("within", "between")
+    )
+    settings.require_distinct("`design`", [name for name, _ in (*groups, *within, *between)])
+    schedules = {name: _read_schedules(f"design.within.{name}", value) for name, value in within}
+    lengths = {name: len(each[0]) for name, each in schedules.items() if not isinstance(each, Random)}
+    if "rows" not in design and not lengths:
+        raise ModelError(
+            "`design` does not say how many rows a group has. Give `rows`, or a list in `within`."
+        )
+    rows = settings.whole_number(
+        "design.rows", design.get("rows", max(lengths.values(), default=0)), 1, MOST_ROWS
+    )
+    for name, length in lengths.items():
+        if rows % length or ("rows" not in design and length not in (1, rows)):
+            raise ModelError(
+                f"design.within.{name} has {length} values, but a group has {rows} rows. "
+                "Give one for each row, or set `rows` to a multiple of each list's length."
+            )
+    if (total := rows * math.prod(count for _, count in groups)) > MOST_ROWS:
+        raise ModelError(f"`design` has {total:,} rows. Keep at most {MOST_ROWS:,}.")
+    values = {name: _read_values(f"design.between.{name}", value) for name, value in between}
+    return Layout(groups, rows, schedules, values)
+
+
+def _read_groups(groups: Any, names: list[str]) -> list[tuple[str, int]]:
+    if not isinstance(groups, Mapping):
+        count = settings.whole_number("design.groups", groups, 1, MOST_ROWS)
+        if len(names) != 1:
+            example = ", ".join(f"{name} = {count}" for name in names or ["Subject"])
+            raise ModelError(
+                f"design.groups is one number, but the model has {len(names)} grouping columns. "
+                f"Name each, outermost first: groups = {{{example}}}."
+            )
+        return [(names[0], count)]
+    return [
+        (name, settings.whole_number(f"design.groups.{name}", count, 1, MOST_ROWS))
+        for name, count in settings.table("design.groups", groups, "{Subject = 12}").items()
+    ]
+
+
+def _read_schedules(place: str, value: Any) -> Random | list[list[Any]]:
+    if not (settings.is_sequence(value) and len(value) and all(map(settings.is_sequence, value))):
+        values = _read_values(place, value)
+        return values if isinstance(values, Random) else [values]
+    schedules = [settings.sequence(place, each, "[0, 1, 2]") for each in value]
+    if len({len(each) for each in schedules}) > 1:
+        raise ModelError(f"{place} has lists of different lengths. For an unbalanced design, give `data`.")
+    _read_values(place, [each for schedule in schedules for each in schedule])
+    return schedules
+
+
+def _read_values(place: str, value: Any) -> Random | list[Any]:
+    if isinstance(value, str):
+        return _read_random(place, value)
+    values = settings.sequence(place, [value] if settings.is_number(value) else value, "[0, 1, 2]")
+    if all(isinstance(each, str) for each in values):
+        return values
+    if not all(settings.is_number(each) and abs(each) < math.inf for each in values):
+        raise ModelError(f"{place} must hold either finite numbers or texts, but it is {listing(values)}.")
+    return [float(each) if each % 1 or abs(each) > 2**53 else int(each) for each in values]
+
+
+def _read_random(place: str, text: str) -> Random:
+    usages = listing(family.usage for family in FAMILIES.values())
+    mistake = ModelError(f"{place} is {text!r}. Give a list of values, or one of: {usages}.")
+    try:
+        name, given, keywords = parse_literal_call(text)
+    except ModelError:
+        raise mistake from None
+    arguments = tuple(float(each) for each in given if isinstance(each, int | float) and math.isfinite(each))
+    family = FAMILIES.get(name)
+    if family is None or keywords or not len(given) == len(arguments) == family.usage.count(",") + 1:
+        raise mistake
+    if not family.allows(*arguments):
+        raise ModelError(f"{place} is {text!r}, which does not vary. Check it against {family.usage}.")
+    return Random(name, arguments)

@@ -1,0 +1,148 @@
+"""Performance measures with their Monte Carlo standard errors (Morris, White and Crowther 2019)."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from nlmebayes.errors import ModelError
+from nlmebayes.simulation import calibration
+from nlmebayes.simulation.settings import check_version
+
+INDEX = ["scenario", "method", "parameter"]
+
+
+class Measure(NamedTuple):
+    value: float = np.nan
+    mcse: float = np.nan
+
+
+def summarise(results: xr.Dataset) -> pd.DataFrame:
+    if not isinstance(results, xr.Dataset) or not {"format_version", "reference"} <= set(results.attrs):
+        raise ModelError(
+            "These are not a study's results. Give what `run` returned, or its results.nc opened."
+        )
+    check_version(int(results.attrs["format_version"]), "The Dataset")
+    for dimension in (*INDEX, "replicate", "interval"):
+        if not results.sizes.get(dimension):
+            raise ModelError(
+                f"The results have lost their {dimension} dimension. Select with a list to keep it, as in "
+                f'results.sel({{"{dimension}": [label]}}).'
+            )
+    results = results.transpose("scenario", "method", "parameter", "interval", "replicate", ...)
+    rows = []
+    for s, p in np.argwhere(results["is_estimated"].values):
+        rows += _rows(results.isel(scenario=s, parameter=p))
+    table = pd.DataFrame(rows)
+    # With its levels in the study's own order, the index counts as sorted without being alphabetical.
+    levels = [pd.Index(results[name].values.tolist()) for name in INDEX]
+    codes = [level.get_indexer(table[name]) for name, level in zip(INDEX, levels, strict=True)]
+    table.index = pd.MultiIndex(levels, codes, names=INDEX)
+    return table.drop(columns=INDEX).iloc[np.lexsort(codes[::-1])]
+
+
+def _rows(results: xr.Dataset) -> list[dict[str, object]]:
+    """One parameter in one scenario, by each method."""
+    methods, reference = results["method"].values.tolist(), results.attrs["reference"]
+    estimates = results["estimate"].where(results["converged"]).values
+    rows = []
+    for place, method in enumerate(methods):
+        fits = results.isel(method=place)
+        truth, used = fits["truth"].values, ~np.isnan(estimates[place])
+        is_compared = reference in methods and method != reference
+        differences = estimates[place] - (estimates[methods.index(reference)] if is_compared else np.nan)
+        measures = {
+            "converged": proportion(fits["converged"].values),
+            "singular": proportion(fits["singular"].values[used]),
+            **_accuracy(estimates[place][used], fits["std_error"].values[used], truth[used], results),
+            **_intervals(fits.isel(replicate=used)),
+            "difference": mean(differences),
+            "rms_difference": root_mean_square(differences),
+            "seconds": median(fits["seconds"].values),
+        }
+        row = {name: fits[name].item() for name in INDEX}
+        row |= {"truth": _constant(truth), "replicates": len(used), "used": int(used.sum())}
+        for name, measure in measures.items():
+            row |= {name: measure.value, f"{name}_mcse": measure.mcse}
+        if "rank" in fits:
+            row["uniformity_p"] = calibration.uniformity(fits["rank"].values)
+        rows.append(row)
+    return rows
+
+
+def _accuracy(
+    estimates: np.ndarray, errors: np.ndarray, truth: np.ndarray, results: xr.Dataset
+) -> dict[str, Measure]:
+    # A calibration's truth changes from one replicate to the next, and that spread is not the method's.
+    scattered = estimates - truth if "rank" in results else estimates
+    return {
+        "bias": mean(estimates - truth),
+        "empirical_se": standard_deviation(scattered),
+        "model_se": root_mean_square(errors),
+        "rmse": root_mean_square(estimates - truth),
+    }
+
+
+def _intervals(fits: xr.Dataset) -> dict[str, Measure]:
+    """A fit that gives no interval counts as a miss: to leave it out would flatter the method."""
+    measures, truth = {}, fits["truth"].values
+    offered = fits["has_interval"].values
+    for place, kind in enumerate(fits["interval"].values.tolist()):
+        lower, upper = fits["lower"].values[place], fits["upper"].values[place]
+        found = {
+            "coverage": proportion(((lower <= truth) & (truth <= upper))[~np.isnan(truth)]),
+            "width": median(upper - lower),
+            "missing": proportion(np.isnan(lower) | np.isnan(upper)),
+        }
+        measures |= {f"{name}_{kind}": each if offered[place] else Measure() for name, each in found.items()}
+    return measures
+
+
+def mean(values: np.ndarray) -> Measure:
+    values = _known(values)
+    if len(values) < 2:
+        return Measure(*values)
+    return Measure(values.mean(), values.std(ddof=1) / np.sqrt(len(values)))
+
+
+def proportion(flags: np.ndarray) -> Measure:
+    if not len(flags):
+        return Measure()
+    return Measure(share := flags.mean(), np.sqrt(share * (1 - share) / len(flags)))
+
+
+def root_mean_square(values: np.ndarray) -> Measure:
+    """Its error is the mean square's, by the delta method."""
+    square = mean(values**2)
+    root = np.sqrt(square.value)
+    return Measure(root, square.mcse / (2 * root) if root > 0 else square.mcse)
+
+
+def standard_deviation(values: np.ndarray) -> Measure:
+    """Its error allows for heavy tails. For normal values it is about the usual sd/√(2(n − 1))."""
+    values = _known(values)
+    if (count := len(values)) < 2:
+        return Measure()
+    variance, fourth = values.var(ddof=1), np.mean((values - values.mean()) ** 4)
+    spread = np.sqrt(max(fourth - variance**2 * (count - 3) / (count - 1), 0) / count)
+    return Measure(np.sqrt(variance), spread / (2 * np.sqrt(variance)) if variance > 0 else 0.0)
+
+
+def median(values: np.ndarray) -> Measure:
+    """Its error is a quarter of the order statistics' interval, which reaches two errors each way."""
+    values = _known(values)
+    if len(values) < 2:
+        return Measure(*values)
+    step = min(1 / np.sqrt(len(values)), 0.5)
+    low, high = np.quantile(values, [0.5 - step, 0.5 + step], method="nearest").tolist()
+    return Measure(np.median(values), (high - low) / 4)
+
+
+def _known(values: np.ndarray) -> np.ndarray:
+    return values[~np.isnan(values)]
+
+
+def _constant(truth: np.ndarray) -> float:
+    distinct = np.unique(_known(truth))
+    return float(distinct[0]) if len(distinct) == 1 else np.nan

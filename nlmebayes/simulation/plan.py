@@ -1,0 +1,110 @@
+"""What is done to every data set of a study."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.estimation.methods.base import Method
+from nlmebayes.estimation.methods.custom import Custom
+from nlmebayes.estimation.methods.nuts import Nuts
+from nlmebayes.estimation.methods.registry import MethodLike, read_method
+from nlmebayes.simulation import settings
+from nlmebayes.simulation.calibration import RANKED_DRAWS
+from nlmebayes.simulation.fingerprint import fingerprint
+
+KINDS = ("performance", "calibration")
+STARTS = ("model", "truth")
+INTERVALS = ("wald", "profile", "bootstrap")
+CREDIBLE = "credible"
+
+
+@dataclass(frozen=True)
+class Plan:
+    kind: str
+    seed: int
+    methods: dict[str, MethodLike]  # by label
+    intervals: list[str]  # of the methods other than MCMC
+    level: float
+    start: str
+
+    @property
+    def is_calibration(self) -> bool:
+        return self.kind == "calibration"
+
+    def method(self, label: str, seed: int | None = None) -> Method:
+        method = read_method(self.methods[label], seed=seed)
+        has_bar = "progress" in {field.name for field in fields(method)}
+        return replace(method, progress=False) if has_bar else method  # type: ignore[call-arg]
+
+    def intervals_of(self, label: str) -> list[str]:
+        method = self.method(label)
+        if isinstance(method, Nuts):
+            return [CREDIBLE]
+        return [kind for kind in self.intervals if kind != "profile" or method.has_likelihood]
+
+    def describe(self) -> dict[str, Any]:
+        methods = {
+            label: fingerprint(method) if callable(method) else self.method(label).label
+            for label, method in self.methods.items()
+        }
+        return vars(self) | {"methods": methods, "intervals": sorted(self.intervals)}
+
+
+def read_plan(kind: Any, seed: Any, methods: Any, intervals: Any, level: Any, start: Any) -> Plan:
+    if not settings.is_number(level) or not 0 < level < 1:
+        raise ModelError(f"`level` is {level!r}. Give a number between 0 and 1, such as 0.95.")
+    wanted = settings.sequence("`intervals`", _listed(intervals), '["wald", "profile"]')
+    plan = Plan(
+        settings.choice("`kind`", kind, KINDS),
+        settings.whole_number("`seed`", seed, 0, 2**63 - 1),
+        _read_methods(methods),
+        list(dict.fromkeys(settings.choice("An entry of `intervals`", each, INTERVALS) for each in wanted)),
+        float(level),
+        settings.choice("`start`", start, STARTS),
+    )
+    with settings.within("`methods`"):
+        for label in plan.methods:
+            method = plan.method(label)
+            if plan.is_calibration:
+                _require_sampler(label, method)
+    if plan.is_calibration and plan.start == "truth":
+        raise ModelError(
+            'start = "truth" would hide a sampler that mixes badly. Leave it out of a calibration.'
+        )
+    return plan
+
+
+def read_reference(plan: Plan, reference: Any) -> str:
+    """The label of the method that the others are compared with."""
+    if reference is None:
+        return list(plan.methods)[-1]
+    for label, method in plan.methods.items():
+        if reference in (label, method):
+            return label
+    raise ModelError(
+        f"`reference` is {reference!r}, which is not among the methods.{suggestion(reference, plan.methods)} "
+        f"Use one of: {listing(plan.methods)}."
+    )
+
+
+def _read_methods(methods: Any) -> dict[str, MethodLike]:
+    if isinstance(methods, Mapping) and methods:
+        return settings.table("`methods`", methods, '{exact = "agq(nodes=9)"}')
+    given = settings.sequence("`methods`", _listed(methods), '["lme", "laplace"]')
+    labels = [Custom(method).label if callable(method) else str(method) for method in given]
+    settings.require_distinct("`methods`", labels)
+    return dict(zip(labels, given, strict=True))
+
+
+def _listed(value: Any) -> Any:
+    return [value] if isinstance(value, str) or callable(value) else value
+
+
+def _require_sampler(label: str, method: Method) -> None:
+    if not isinstance(method, Nuts):
+        raise ModelError(f"A calibration ranks posterior draws, and {label} has none. Use nuts.")
+    if method.draws * method.chains < RANKED_DRAWS:
+        raise ModelError(
+            f"A calibration needs {RANKED_DRAWS} draws in all, and {label} has fewer. Raise `draws`."
+        )

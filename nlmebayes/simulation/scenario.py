@@ -1,0 +1,102 @@
+"""One cell of the grid: how its data sets are made, and which model is fitted to them."""
+
+import hashlib
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from nlmebayes.binding.bound import BoundModel, bind
+from nlmebayes.errors import ModelError, listing
+from nlmebayes.model.columns import group_names
+from nlmebayes.model.model import Model, from_arguments
+from nlmebayes.model.model_file import to_stored
+from nlmebayes.results.functions import simulate
+from nlmebayes.simulation import calibration
+from nlmebayes.simulation.design import Design, read_design
+from nlmebayes.simulation.fingerprint import fingerprint
+from nlmebayes.simulation.grid import Cell
+from nlmebayes.simulation.settings import within
+
+
+class Replicate(NamedTuple):
+    data: pd.DataFrame
+    truth: dict[str, float]
+    seed: int  # for the methods that draw random numbers
+
+
+@dataclass(frozen=True)
+class Scenario:
+    label: str
+    levels: dict[str, str]
+    stream: int  # tells its random numbers from other scenarios'
+    model: Model
+    fitted_model: Model
+    design: Design
+    truth: dict[str, Any] | None  # None where each replicate draws its own from the priors
+
+    def replicate(self, seed: int, number: int) -> Replicate:
+        covariates, prior, seeds = self._generators(seed, number)
+        frame = self.design.frame(covariates)
+        bound = bind(self.model, frame, with_response=False)
+        truth = calibration.draw_truth(bound, prior) if self.truth is None else self.truth
+        at = {name: value for name, value in truth.items() if name in bound.parameters.places}
+        response_seed, method_seed = seeds.integers(2**31, size=2).tolist()
+        held = {bound.parameters.names[place]: value for place, value in bound.parameters.held.items()}
+        return Replicate(simulate(self.model, frame, at=at, seed=response_seed), held | truth, method_seed)
+
+    def without_response(self, seed: int, number: int) -> BoundModel:
+        """The generating model on that replicate's rows."""
+        return bind(self.model, self.design.frame(self._generators(seed, number)[0]), with_response=False)
+
+    def describe(self) -> dict[str, Any]:
+        return {
+            "levels": self.levels,
+            "model": _describe(self.model),
+            "fit": _describe(self.fitted_model),
+            "truth": self.truth and {name: float(value) for name, value in self.truth.items()},
+            "design": self.design.describe(),
+        }
+
+    def _generators(self, seed: int, number: int) -> list[np.random.Generator]:
+        return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(self.stream, number))).spawn(3)
+
+
+def read_scenario(cell: Cell, folder: Path, *, is_calibration: bool) -> Scenario:
+    sections = cell.sections
+    needed = ["model", "design"] if is_calibration else ["model", "design", "truth"]
+    if missing := [f"`{name}`" for name in needed if name not in sections]:
+        raise ModelError(f"The study lacks {listing(missing)}. It needs each of: {listing(needed)}.")
+    if is_calibration and (extra := [f"`{name}`" for name in ("truth", "fit") if name in sections]):
+        raise ModelError(
+            "A calibration draws the true values from the model's priors and fits that same model. "
+            f"Remove {listing(extra)}."
+        )
+    with within("`model`"):
+        model = _whole_model(sections["model"])
+    with within("`fit`"):
+        change = sections.get("fit", model)
+        is_whole = isinstance(change, Model) or "formula" in change
+        fitted_model = _whole_model(change) if is_whole else model.update(**change)
+    design = read_design(sections["design"], group_names(model) or group_names(fitted_model), folder)
+    digest = hashlib.sha256(json.dumps(cell.generating_levels, sort_keys=True).encode()).digest()
+    stream = int.from_bytes(digest[:8], "big")
+    return Scenario(cell.label, cell.levels, stream, model, fitted_model, design, sections.get("truth"))
+
+
+def _whole_model(given: Model | dict[str, Any]) -> Model:
+    return given if isinstance(given, Model) else from_arguments(given)
+
+
+def _describe(model: Model) -> dict[str, Any]:
+    stored = to_stored(model)
+    del stored["format_version"]
+    if model.mean is not None:
+        stored["mean"] = fingerprint(model.mean)
+    for name, prior in model.priors.items():
+        if stored["priors"][name].startswith("Unstored"):
+            stored["priors"][name] = fingerprint(prior)
+    return stored

@@ -1,0 +1,114 @@
+"""A study's folder. Each batch is a file of its own, written whole, so a kill spoils nothing."""
+
+import json
+import os
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+from nlmebayes.data.write import written_whole
+from nlmebayes.errors import DataError, ModelError, listing
+from nlmebayes.simulation.batches import Batch
+from nlmebayes.simulation.settings import FORMAT_VERSION, check_version
+from nlmebayes.version import __version__
+
+MANIFEST, BATCHES = "study.json", "replicates"
+RESULTS, SUMMARY, REPORT, PLOTS = "results.nc", "summary.csv", "report.html", "plots"
+BATCH_NAME = re.compile(r"scenario(\d+)_(\d+)-(\d+)\.json")
+
+Record = dict[str, Any]  # one replicate's results
+
+
+class Store:
+    def __init__(self, folder: str | os.PathLike[str], description: Mapping[str, Any]) -> None:
+        """Refuses a folder that holds another study. Nothing is written until `begin`."""
+        self.folder = Path(folder).expanduser()
+        self._description = json.loads(json.dumps(description))
+        self.release = __version__  # of nlmebayes, that made the results
+        self._order = list(self._description["scenarios"])
+        if self.folder.exists() and not self.folder.is_dir():
+            raise NotADirectoryError(f"{self.folder} is a file. Give a folder for the study's results.")
+        if (self.folder / MANIFEST).exists():
+            self._require_same_study()
+        elif taken := [n for n in (BATCHES, RESULTS, SUMMARY, REPORT, PLOTS) if (self.folder / n).exists()]:
+            raise FileExistsError(
+                f"{self.folder} holds no study, but it has {listing(taken)}, which a study would write over. "
+                "Choose another folder."
+            )
+
+    def begin(self) -> None:
+        if self.release != __version__:
+            raise ModelError(
+                f"The results in {self.folder} were made by nlmebayes {self.release}, "
+                f"and this is {__version__}. Go on with that release, or start again in another folder."
+            )
+        self.folder.mkdir(parents=True, exist_ok=True)
+        if not (self.folder / MANIFEST).exists():
+            manifest = {
+                "format_version": FORMAT_VERSION,
+                "nlmebayes": __version__,
+                "study": self._description,
+            }
+            with written_whole(self.folder / MANIFEST, overwrite=False) as file:
+                file.write_text(json.dumps(manifest, indent=1) + "\n", encoding="utf-8")
+        (self.folder / BATCHES).mkdir(exist_ok=True)
+
+    def add(self, batch: Batch, records: list[Record]) -> None:
+        with written_whole(self._path(batch), overwrite=True) as file:
+            file.write_text(json.dumps(records) + "\n", encoding="utf-8")
+
+    def batches(self) -> list[Batch]:
+        names = os.listdir(self.folder / BATCHES) if (self.folder / BATCHES).is_dir() else []
+        found = [map(int, match.groups()) for name in sorted(names) if (match := BATCH_NAME.fullmatch(name))]
+        return [
+            Batch(self._order[place - 1], range(first, last + 1))
+            for place, first, last in found
+            if 1 <= place <= len(self._order) and first >= 1
+        ]
+
+    def records(self, replicates: int) -> Iterator[tuple[str, int, Record]]:
+        """Each stored replicate up to this number, after its scenario and its number."""
+        for batch in self.batches():
+            if batch.numbers[0] > replicates:
+                continue
+            records = _read_json(path := self._path(batch))
+            if not isinstance(records, list) or len(records) != len(batch.numbers):
+                raise DataError(f"{path} is damaged. Delete it and run the study again to replace it.")
+            for number, record in zip(batch.numbers, records, strict=True):
+                if number <= replicates:
+                    yield batch.scenario, number, record
+
+    def _path(self, batch: Batch) -> Path:
+        place = self._order.index(batch.scenario) + 1
+        return self.folder / BATCHES / f"scenario{place}_{batch.numbers[0]}-{batch.numbers[-1]}.json"
+
+    def _require_same_study(self) -> None:
+        manifest = _read_json(path := self.folder / MANIFEST)
+        if not isinstance(manifest, dict) or not {"format_version", "nlmebayes", "study"} <= set(manifest):
+            raise DataError(f"{path} is damaged, or is not a study's. Choose another folder.")
+        check_version(manifest["format_version"], str(path))
+        if changes := list(_differences(manifest["study"], self._description, ())):
+            raise ModelError(
+                f"{self.folder} holds the results of another study: {'; '.join(changes[:3])}. "
+                "Only `replicates`, `reference` and `title` may change. Undo that, or choose another folder."
+            )
+        self.release, self._order = manifest["nlmebayes"], list(manifest["study"]["scenarios"])
+
+
+def _read_json(path: Path) -> Any:
+    try:
+        return json.loads(path.read_bytes())
+    except ValueError:
+        return None
+
+
+def _differences(old: Any, new: Any, place: tuple[str, ...]) -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in old | new:
+            if key in old and key in new:
+                yield from _differences(old[key], new[key], (*place, key))
+            else:
+                yield f"{' / '.join((*place, key))} is {'new' if key in new else 'gone'}"
+    elif old != new:
+        yield f"{' / '.join(place)} was {old!r:.80} and is now {new!r:.80}"

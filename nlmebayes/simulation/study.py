@@ -1,0 +1,218 @@
+"""The study that users write and run."""
+
+import os
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack, closing, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from nlmebayes.compute.threads import thread_count
+from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.estimation.methods.registry import MethodLike
+from nlmebayes.model.model import Model
+from nlmebayes.results.arguments import Values
+from nlmebayes.simulation import cluster, runner, settings
+from nlmebayes.simulation.batches import Backlog
+from nlmebayes.simulation.check import check
+from nlmebayes.simulation.grid import expand
+from nlmebayes.simulation.plan import read_plan, read_reference
+from nlmebayes.simulation.scenario import Scenario, read_scenario
+from nlmebayes.simulation.store import Store
+from nlmebayes.simulation.study_file import read_study_file
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.figure import Figure
+
+Location = str | os.PathLike[str]
+MOST_REPLICATES = 10_000_000
+MOST_WORKERS = 1024
+
+
+class Study:
+    """A simulation study: data sets drawn from a model in each scenario, and each fitted by every method.
+
+    Args:
+        methods: names, texts such as "agq(nodes=9)", or functions; or a mapping from labels to those.
+        replicates: the number of data sets in each scenario.
+        model: what generates the data: a Model, a model file's path, or a model's keywords.
+        truth: the true values by name, or a fit.
+        design: a DataFrame, a data file's path, or a mapping of `groups`, `rows`, `within` and `between`.
+        grid: the factors whose combinations are the scenarios, such as {"design": {"groups": [10, 50]}}.
+        fit: another model to fit, or keywords without a formula, which change `model`.
+        seed: with a scenario and a replicate's number, it decides the data.
+        reference: the method that the others' paired differences are from. The last, by default.
+        intervals: any of "wald", "profile" and "bootstrap". MCMC gives credible intervals instead.
+        level: of the intervals.
+        start: "model" fits as a user would, from the model's `start` if it has one; "truth" starts there.
+        kind: "performance", or "calibration", which draws the truth from the model's priors and ranks it.
+        title: of the report.
+        folder: where relative paths begin.
+
+    Raises:
+        ModelError, DataError: for a mistake in any scenario. Each is simulated once to find out.
+    """
+
+    def __init__(
+        self,
+        *,
+        methods: Sequence[MethodLike] | Mapping[str, MethodLike],
+        replicates: int,
+        model: Model | Location | Mapping[str, Any] | None = None,
+        truth: Values | None = None,
+        design: pd.DataFrame | Location | Mapping[str, Any] | None = None,
+        grid: Mapping[str, Any] | None = None,
+        fit: Model | Location | Mapping[str, Any] | None = None,
+        seed: int = 0,
+        reference: MethodLike | None = None,
+        intervals: Sequence[str] = ("wald",),
+        level: float = 0.95,
+        start: str = "model",
+        kind: str = "performance",
+        title: str = "Simulation study",
+        folder: Location = ".",
+    ) -> None:
+        if not isinstance(title, str):
+            raise ModelError(f"`title` is {title!r}. Give text, in quotes.")
+        self._title = title
+        self._replicates = settings.whole_number("`replicates`", replicates, 1, MOST_REPLICATES)
+        self._plan = plan = read_plan(kind, seed, methods, intervals, level, start)
+        self._reference = read_reference(plan, reference)
+        self._scenarios: dict[str, Scenario] = {}
+        self._estimated: dict[str, list[str]] = {}
+        for cell in expand(
+            {"model": model, "truth": truth, "design": design, "fit": fit}, grid, Path(folder)
+        ):
+            with settings.within(f"the scenario {cell.label}") if cell.levels else nullcontext():
+                scenario = read_scenario(cell, Path(folder), is_calibration=plan.is_calibration)
+                self._scenarios[cell.label], self._estimated[cell.label] = scenario, check(plan, scenario)
+
+    @classmethod
+    def from_toml(cls, path: Location, **changes: Any) -> "Study":
+        """The study in a file, whose keys are the constructor's arguments. `changes` replace some of them."""
+        with settings.within(os.fspath(path)):
+            file = Path(path).expanduser()
+            return cls(**read_study_file(file, changes), folder=file.parent)
+
+    @property
+    def scenarios(self) -> list[str]:
+        """The scenarios' labels, such as "groups=10, rows=4". Without a grid there is one, "base"."""
+        return list(self._scenarios)
+
+    def data(self, scenario: str, replicate: int) -> pd.DataFrame:
+        """One replicate's data set, made alone. Replicates are numbered from 1."""
+        if scenario not in self.scenarios:
+            raise ModelError(
+                f"There is no scenario {scenario!r}.{suggestion(scenario, self.scenarios)} "
+                f"The scenarios are: {listing(map(repr, self.scenarios))}."
+            )
+        number = settings.whole_number("`replicate`", replicate, 1, MOST_REPLICATES)
+        return self._scenarios[scenario].replicate(self._plan.seed, number).data
+
+    def run(
+        self,
+        out: Location,
+        *,
+        replicates: int | None = None,
+        workers: int | None = None,
+        scheduler: Any = None,
+        progress: bool = True,
+    ) -> "xr.Dataset":
+        """Runs the replicates that the folder lacks, and writes results.nc, summary.csv, plots and a report.
+
+        Args:
+            out: the study's folder. One that holds a different study is refused.
+            replicates: in place of the study's own number.
+            workers: processes to start on this machine: one a core by default, or 0 to work in this one.
+            scheduler: in place of `workers`, a Dask scheduler's address, a cluster or a client.
+            progress: show a bar, with the time left, on standard error.
+
+        Returns:
+            The results, over scenario, replicate, method and parameter.
+        """
+        if replicates is not None:
+            replicates = settings.whole_number("`replicates`", replicates, 1, MOST_REPLICATES)
+        if workers is not None:
+            workers = settings.whole_number("`workers`", workers, 0, MOST_WORKERS)
+            if scheduler is not None:
+                raise ModelError(
+                    "Give `workers` for a cluster on this machine, or `scheduler`, but not both."
+                )
+        count = replicates or self._replicates
+        described = {label: scenario.describe() for label, scenario in self._scenarios.items()}
+        store = Store(out, self._plan.describe() | {"scenarios": described})
+        if backlog := Backlog(self._scenarios, count, store.batches()):
+            self._work_through(backlog, store, count, workers, scheduler, progress)
+        return self._conclude(store, count)
+
+    @staticmethod
+    def summary(results: "xr.Dataset") -> pd.DataFrame:
+        """Each performance measure beside its Monte Carlo error, by scenario, method and parameter."""
+        from nlmebayes.simulation.measures import summarise
+
+        return summarise(results)
+
+    @staticmethod
+    def plot(
+        results: "xr.Dataset", measure: str = "bias", parameters: Sequence[str] | None = None
+    ) -> "Figure":
+        """One of the summary's measures, "coverage" or a calibration's "ranks", with a panel a parameter."""
+        from nlmebayes.simulation.plots import plot
+
+        return plot(results, Study.summary(results), measure, parameters)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Study {self._title!r}: {len(self._scenarios)} scenarios × {self._replicates} replicates × "
+            f"{listing(self._plan.methods)}>"
+        )
+
+    def _work_through(
+        self, backlog: Backlog, store: Store, count: int, workers: int | None, scheduler: Any, progress: bool
+    ) -> None:
+        from tqdm import tqdm
+
+        plan, scenarios = self._plan, self._scenarios
+        if workers != 0:
+            cluster.require_dask()
+            for scenario in scenarios.values():
+                runner.pack(plan, scenario)  # to learn now if it cannot be sent
+        with ExitStack() as stack:
+            client = None if scheduler is None else stack.enter_context(cluster.existing_cluster(scheduler))
+            store.begin()
+            if client is None and workers != 0:
+                client = stack.enter_context(
+                    cluster.local_cluster(min(workers or thread_count(), len(backlog)))
+                )
+            total = count * len(scenarios)
+            bar = tqdm(total=total, initial=total - len(backlog), unit=" replicates", disable=not progress)
+            stack.enter_context(bar)
+            arriving = (
+                runner.run_here(plan, scenarios, backlog)
+                if client is None
+                else runner.run_on(client, plan, scenarios, backlog)
+            )
+            for batch, records in stack.enter_context(closing(arriving)):
+                store.add(batch, records)
+                bar.update(len(records))
+
+    def _conclude(self, store: Store, count: int) -> "xr.Dataset":
+        from nlmebayes.simulation.dataset import assemble
+        from nlmebayes.simulation.report import write_outputs
+
+        plan = self._plan
+        results = assemble(plan, self._scenarios, self._estimated, count, store.records(count))
+        results.attrs = {
+            "format_version": settings.FORMAT_VERSION,
+            "nlmebayes": store.release,
+            "title": self._title,
+            "kind": plan.kind,
+            "seed": plan.seed,
+            "reference": self._reference,
+            "level": plan.level,
+            "start": plan.start,
+        }
+        write_outputs(store.folder, results, self._scenarios)
+        return results

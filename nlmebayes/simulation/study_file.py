@@ -1,0 +1,27 @@
+"""A study file as the keyword arguments of `Study`."""
+
+import os
+from typing import Any
+
+from nlmebayes.errors import ModelError
+from nlmebayes.model import toml_text
+from nlmebayes.simulation.grid import SECTIONS
+from nlmebayes.simulation.settings import FORMAT_VERSION, check_keys, check_version
+
+REQUIRED = {"methods": 'methods = ["lme", "laplace"]', "replicates": "replicates = 200"}
+PLAIN_KEYS = (*REQUIRED, "seed", "reference", "intervals", "level", "start", "kind", "title")
+KEYS = (*PLAIN_KEYS, *SECTIONS, "grid")
+
+
+def read_study_file(path: str | os.PathLike[str], changes: dict[str, Any]) -> dict[str, Any]:
+    text = toml_text.read_text(path).lstrip("\ufeff")
+    content = toml_text._load("\n".join(text.replace("\r\n", "\n").split("\r")))
+    check_version(content.pop("format_version", FORMAT_VERSION), "The study file")
+    if "formula" in content:
+        raise ModelError('This is a model file. A study file names one, as in model = "model.toml".')
+    content |= changes
+    check_keys("A study", content, KEYS)
+    for key, example in REQUIRED.items():
+        if key not in content:
+            raise ModelError(f"The study has no `{key}`. Write {example}, above the first heading.")
+    return content
