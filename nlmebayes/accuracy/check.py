@@ -1,5 +1,6 @@
 """One fit's approximation error, from the exact likelihood's slope and curvature at its estimate."""
 
+import functools
 import html
 import textwrap
 from dataclasses import dataclass, replace
@@ -20,6 +21,7 @@ from nlmebayes.parameters.space import Parameters
 
 STEP = 1e-3  # of a difference, in standard errors
 LONGEST = 2.0  # multiple of a Newton step
+TOO_SMALL_TO_MATTER = 0.01  # a step's squared length, in standard errors
 WIDTH = 100
 
 
@@ -156,9 +158,17 @@ def _exact_covariance(fitted: Fitted, likelihood: Likelihood, total: Total) -> n
 
 
 def _best_length(fitted: Fitted, likelihood: Likelihood, total: Total, step: np.ndarray) -> float:
-    """The multiple of the step at which the slope along it would vanish, from the slopes at its two ends."""
-    before, after = (_gradient_after(fitted, likelihood, total, length * step) @ step for length in (0, 1))
-    return min(before / (before - after), LONGEST) if before > max(after, 0) else 1.0
+    """The multiple of the step at which the log-likelihood stops rising."""
+    from scipy.optimize import brentq
+
+    @functools.cache
+    def slope(length: float) -> float:
+        return float(_gradient_after(fitted, likelihood, total, length * step) @ step)
+
+    if slope(0) < TOO_SMALL_TO_MATTER:
+        return 1.0
+    end = 1 if slope(1) <= 0 else LONGEST
+    return brentq(slope, 0, end, xtol=0.01) if slope(end) <= 0 else end
 
 
 def _gradient_after(fitted: Fitted, likelihood: Likelihood, total: Total, step: np.ndarray) -> np.ndarray:

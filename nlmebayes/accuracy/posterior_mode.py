@@ -13,7 +13,8 @@ from nlmebayes.accuracy.standard import UncertifiedError
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.estimation.chart import Chart
 from nlmebayes.estimation.estimate import Estimate
-from nlmebayes.estimation.likelihood import Likelihood, Scorer
+from nlmebayes.estimation.likelihood import Likelihood
+from nlmebayes.estimation.scorer import Scorer
 
 STEP = 1e-5  # of a difference of the log prior, in standard errors
 AT_AN_EDGE = 0.005  # in posterior standard deviations

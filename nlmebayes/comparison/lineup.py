@@ -1,12 +1,12 @@
 """The fits of a comparison: every method on one bound model, from one start, timed alike."""
 
-import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from nlmebayes.binding.bound import BoundModel
+from nlmebayes.compute.programs import seconds_compiling
 from nlmebayes.errors import DataError, ModelError
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.fitted import Fitted
@@ -15,7 +15,8 @@ from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.methods.laplace import Laplace
 
 ASTRAY = 3.0  # standard errors from the pilot, beyond which a fit may be at another optimum
-WORTH_REPEATING = 60.0  # seconds
+QUICK = 3.0  # seconds
+LEAST_SECONDS = 1e-3  # the compiling that is taken off may have been another thread's
 
 
 @dataclass(frozen=True)
@@ -79,10 +80,15 @@ def _distance(bound: BoundModel, fit: Estimate, pilot: Estimate) -> float:
 
 
 def _timed(bound: BoundModel, method: Method, start: Mapping[int, float]) -> Estimate:
-    """Without the time spent compiling, which falls on whichever method first needs a program."""
-    result = estimate(bound, method, start)
-    if result.posterior is None and result.seconds < WORTH_REPEATING:
-        began = time.perf_counter()
-        estimate(bound, method, start)
-        result = replace(result, seconds=min(result.seconds, time.perf_counter() - began))
-    return result
+    """Without the time spent compiling, which falls on whichever method first needs a program. A quick fit
+    is run twice, as it could also be swamped by a first import."""
+
+    def run() -> Estimate:
+        before = seconds_compiling()
+        result = estimate(bound, method, start)
+        return replace(result, seconds=max(result.seconds - (seconds_compiling() - before), LEAST_SECONDS))
+
+    first = run()
+    if first.posterior is not None or first.seconds > QUICK:
+        return first
+    return replace(first, seconds=min(first.seconds, run().seconds))

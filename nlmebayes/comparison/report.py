@@ -1,15 +1,10 @@
 """A comparison as one web page that needs no other file, no script and no network."""
 
-import base64
 import contextlib
-import io
 import os
-import platform
 from collections.abc import Iterator
-from importlib import metadata, resources
-from typing import Any, NamedTuple
+from typing import Any
 
-import jinja2
 import pandas as pd
 import xarray as xr
 from markupsafe import Markup
@@ -20,14 +15,11 @@ from nlmebayes.comparison.dataset import has_reference
 from nlmebayes.comparison.lineup import Lineup
 from nlmebayes.comparison.plots.kinds import KINDS
 from nlmebayes.comparison.verdict import duration, remarks, verdict
-from nlmebayes.data.write import written_whole
 from nlmebayes.errors import ModelError
 from nlmebayes.output import html, summary
-from nlmebayes.version import __version__
+from nlmebayes.output.page import as_png, picture, write_page
 
-DOTS_AN_INCH, PIXELS_AN_INCH = 150, 96
 MOST_PANELS = 48
-LIBRARIES = ("jax", "numpyro", "arviz", "numpy", "scipy", "pandas", "xarray", "matplotlib")
 CAPTIONS = {
     "forest": "Each method's estimates and 95% intervals.",
     "densities": "Normal approximations as curves, and any posterior as a histogram. "
@@ -39,25 +31,14 @@ CAPTIONS = {
 }
 
 
-class Picture(NamedTuple):
-    png: str  # in base 64
-    width: int
-    caption: str
-
-
 def write_report(
     lineup: Lineup, dataset: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
 ) -> None:
-    source = resources.files("nlmebayes.comparison").joinpath("report.html.j2").read_text(encoding="utf-8")
-    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True)
-    page = environment.from_string(source).render(_contents(lineup, dataset))
-    with written_whole(path, overwrite=overwrite) as temporary:
-        temporary.write_text(page, encoding="utf-8")
+    write_page("comparison/report.html.j2", _contents(lineup, dataset), path, overwrite=overwrite)
 
 
 def _contents(lineup: Lineup, dataset: xr.Dataset) -> dict[str, Any]:
     """The `html` module escapes what it is given, and the template all else."""
-    versions = {"nlmebayes": __version__, "Python": platform.python_version()}
     return {
         "title": display.title(lineup),
         "formula": lineup.bound.model.formula,
@@ -85,7 +66,6 @@ def _contents(lineup: Lineup, dataset: xr.Dataset) -> dict[str, Any]:
             for label, fit in lineup.fits.items()
         },
         "failures": lineup.failures,
-        "versions": versions | {name: metadata.version(name) for name in LIBRARIES},
     }
 
 
@@ -111,7 +91,7 @@ def _explanation_cells(lineup: Lineup, dataset: xr.Dataset) -> dict[str, pd.Data
     return {f"From {label}": cells.loc[label].iloc[lineup.bound.parameters.free] for label in lineup.maxima}
 
 
-def _pictures(lineup: Lineup, dataset: xr.Dataset) -> Iterator[tuple[str, Picture]]:
+def _pictures(lineup: Lineup, dataset: xr.Dataset) -> Iterator[tuple[str, Markup]]:
     """Those that this comparison has the makings of."""
     parameters = lineup.bound.parameters
     for kind, draw in KINDS.items():
@@ -120,7 +100,4 @@ def _pictures(lineup: Lineup, dataset: xr.Dataset) -> Iterator[tuple[str, Pictur
             options["parameters"] = [parameters.names[place] for place in parameters.free[:MOST_PANELS]]
             caption += f" Only the first {MOST_PANELS} parameters are shown."
         with contextlib.suppress(ModelError):
-            figure, buffer = draw(lineup, dataset, **options), io.BytesIO()
-            figure.savefig(buffer, format="png", dpi=DOTS_AN_INCH)
-            width = round(figure.get_figwidth() * PIXELS_AN_INCH)
-            yield kind, Picture(base64.b64encode(buffer.getvalue()).decode(), width, caption)
+            yield kind, picture(as_png(draw(lineup, dataset, **options)), caption)
