@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 MOST_ITERATIONS = 120
+MOST_IDLE = 20  # iterations without a smaller step
 MOST_RETREATS = 4
 MEMORY = 5
 NEARLY_LINEAR = 10.0  # the size of a step below which T is extrapolated
@@ -23,12 +24,14 @@ def find_fixed_point(
 ) -> Step:
     """`advance` gets x and the last step. Returns the step within the tolerance, or else the smallest."""
     history, best, retreats = [first], first, 0
+    idle = 0
     x = first.x + first.change
     for _ in range(MOST_ITERATIONS):
         last = history[-1]
-        if not best.size > tolerance:
+        if not best.size > tolerance or idle == MOST_IDLE:
             break
         step = advance(x, last)
+        idle = 0 if step.size < 0.9 * best.size else idle + 1
         if np.isnan(step.size) or (step.size > 3 * last.size and retreats < MOST_RETREATS):
             # An extrapolation that failed is dropped, and a plain step that failed is halved.
             x = last.x + (last.change if len(history) > 1 else x - last.x) / 2

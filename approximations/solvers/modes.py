@@ -15,6 +15,7 @@ from approximations.theta import Theta
 # which leaves an error near rounding.
 TOLERANCE = 1e-11
 MOST_ATTEMPTS = 150
+LONGEST_STEP = 2.0
 SHRINK = 0.3
 LEAST_FRACTION = 1e-9
 ROUNDING = 1e-10
@@ -65,6 +66,7 @@ class _Search(NamedTuple):
 def _search(density: Density, theta: Theta, guess: Effects) -> _Search:
     """Newton's method with a line search in every cluster at once. The density is traced only once."""
     layout = density.layout
+    groups = layout.sum_groups(tuple(jnp.ones(count) for _, count in layout.shapes))
 
     def attempt(state: _Search) -> _Search:
         fractions = layout.for_groups(state.fraction)
@@ -72,19 +74,23 @@ def _search(density: Density, theta: Theta, guess: Effects) -> _Search:
         value, score, curvature = density.taylor(theta, trial)
         step = layout.factor(curvature).solve(score)
         gain = layout.dot(score, step)
+        whole: Any = 1
         if not density.is_log_concave:
             # Far from a mode the exact curvature may be negative or nearly flat. The expected one never is.
             cautious = density.curvature(theta, trial, "gauss-newton").solve(score)
             cautious_gain = layout.dot(score, cautious)
             trusted = gain < 4 * cautious_gain + 0.1
             step, gain = layout.select(trusted, step, cautious), jnp.where(trusted, gain, cautious_gain)
+            # A leap of many prior standard deviations tends to land in some other, spurious basin.
+            reach = jnp.maximum(-layout.dot(trial, layout.prior_score(trial)), LONGEST_STEP**2 * groups)
+            whole = jnp.minimum(1, jnp.sqrt(reach / jnp.abs(layout.dot(step, layout.prior_score(step)))))
         better = (value + ROUNDING * (1 + jnp.abs(value)) > state.value) & jnp.isfinite(gain)
         return _Search(
             u=layout.select(better, trial, state.u),
             value=jnp.where(better, value, state.value),
             step=layout.select(better, step, state.step),
             gain=jnp.where(better, gain, state.gain),
-            fraction=jnp.where(better, 1, SHRINK * state.fraction),
+            fraction=jnp.where(better, whole, SHRINK * state.fraction),
             curvature=curvature,
             attempts=state.attempts + 1,
         )
@@ -95,7 +101,7 @@ def _search(density: Density, theta: Theta, guess: Effects) -> _Search:
         return (going | (state.attempts < 2)) & (state.attempts < MOST_ATTEMPTS)
 
     # The guess enters as a step from zero, so one where the density fails is shrunk like any other.
-    ones = jnp.ones_like(layout.sum_units(jnp.zeros(layout.units)))
+    ones = jnp.ones_like(groups)
     curvature = jax.tree.map(jnp.zeros_like, layout.directions())
     start = _Search(layout.zeros(), -jnp.inf * ones, guess, jnp.inf * ones, ones, curvature, jnp.int32(0))
     return lax.while_loop(unfinished, attempt, start)

@@ -195,8 +195,10 @@ def _assemble(
     rows: Rows,
     outcome: Outcome,
 ) -> BoundModel:
-    groups = tuple(rows.table.labels(*level.grouping) for level in structure.levels)
     mean = build_mean(specification, structure.predictors, structure.levels, rows)
+    groups = tuple(rows.table.labels(*level.grouping) for level in structure.levels)
+    if not (mean.recipe.is_recursive or rows.observed.all()):
+        groups = tuple(_among(labels, rows.observed) for labels in groups)
     correlation, series = structure.correlation.bind(rows) if structure.correlation else (None, None)
     variance = VarianceFunction(tuple(factor.bind(rows) for factor in structure.variance))
     observation = build_observation(specification, rows, outcome, variance, correlation)
@@ -213,3 +215,11 @@ def _assemble(
     return BoundModel(
         model, specification, structure, source, rows, outcome, groups, series, mean, observation, units
     )
+
+
+def _among(labels: Labels, observed: np.ndarray) -> Labels:
+    """Only the groups that have a response. The other rows take no part, and are given the first such row's."""
+    used, codes = np.unique(
+        np.where(observed, labels.codes, labels.codes[observed.argmax()]), return_inverse=True
+    )
+    return Labels(codes, tuple(labels.levels[code] for code in used))

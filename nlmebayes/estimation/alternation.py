@@ -60,9 +60,9 @@ class Alternation:
 
     def solve(self, start: np.ndarray) -> Estimate:
         parameters, scorer, values = self.bound.parameters, Scorer(self._densities), start
+        closest, highest = np.inf, -np.inf
         for _ in range(MOST_CHARTS):
-            pooled = scorer(parameters.pack(values))
-            chart = Chart(self.bound, values, pooled)
+            chart = Chart(self.bound, values, scorer(parameters.pack(values)))
             first = self._advance(chart, chart.start, None)
             if np.isnan(first.size):
                 return undefined(self._likelihood, values, first.state.point.state)
@@ -78,8 +78,10 @@ class Alternation:
             maximum = maximise(view.surface, point, metric, known)
             values = chart.values(view.whole(maximum.point))[0]
             is_fixed = step.size < AT_REST and maximum.point.value < point.value + 100 * AT_REST
-            if is_fixed and is_final(maximum, first.state.point):
+            is_hopeless = step.size > closest / 2 and maximum.point.value < highest + 1
+            if is_final(maximum, first.state.point) if is_fixed else is_hopeless:
                 break
+            closest, highest = step.size if not is_fixed else np.inf, maximum.point.value
         estimate = with_information(
             judge(chart, view.whole(maximum.point), maximum, view.moving), chart, information
         )

@@ -1,9 +1,14 @@
-"""Models that no data of this shape could estimate."""
+"""Models that have no estimate on these data, whatever the method."""
 
 import numpy as np
 
+from approximations.solvers.marquardt import Descent, Scores
 from nlmebayes.binding.bound import BoundModel
-from nlmebayes.errors import DataError
+from nlmebayes.binding.variance import ZERO_REMEDY
+from nlmebayes.compute.rowwise import over_rows
+from nlmebayes.errors import DataError, listing
+from nlmebayes.estimation.estimate import Estimate, NoMaximum
+from nlmebayes.estimation.pooled import Pooled
 from nlmebayes.parameters.blocks import Covariance
 
 
@@ -47,3 +52,41 @@ def require_estimable(bound: BoundModel) -> None:
             f"The response {specification.response.label} is {y[0]:g} in every row, so it has no variance to "
             "explain. Check that it is the right column."
         )
+
+
+def require_nonzero_mean(bound: BoundModel, values: np.ndarray) -> None:
+    if any(factor.follows_mean and factor.term.kind == "power" for factor in bound.structure.variance):
+        is_zero = over_rows(bound, "mean", values) == 0
+        if is_zero.any():
+            rows = bound.rows.table.describe_rows(is_zero)
+            raise DataError(
+                f"The variance is a power() of the mean, which is exactly 0 in {rows}. {ZERO_REMEDY}"
+            )
+
+
+def find_separation(pooled: Pooled, at_zero: Scores, descent: Descent) -> str | None:
+    """Where Newton's steps gain nothing and yet stay long, some fitted values are on their way to 0 or 1."""
+    information, step = at_zero.information[0], descent.step[0]
+    if pooled.is_continuous or step @ information @ step < 1e-4 or descent.gain[0] > 1e-6:
+        return None
+    sizes = np.abs(step) * np.sqrt(np.diagonal(information))
+    names = np.array(pooled.bound.parameters.names)[pooled.free][sizes > 0.01 * sizes.max()]
+    return NoMaximum(
+        "Complete separation: the response is predicted perfectly in some rows, so the estimates of "
+        f"{listing(names)} are infinite. Merge or drop those levels or covariates, or use priors and nuts."
+    )
+
+
+def find_exact_fit(pooled: Pooled, estimate: Estimate) -> str | None:
+    bound = pooled.bound
+    places = [place for place in bound.parameters.of_kind("sigma") if place in bound.parameters.free]
+    if (
+        estimate.converged
+        or bound.structure.variance
+        or not (estimate.values[places] < 1e-6 * pooled.spread).any()
+    ):
+        return None
+    return NoMaximum(
+        "The model fits the data exactly, so sigma goes to 0 and the likelihood has no maximum. Check that the "
+        "response varies within groups and is not computed from the covariates, or hold sigma with sigma=."
+    )

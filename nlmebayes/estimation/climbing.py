@@ -8,6 +8,7 @@ import numpy as np
 from approximations.layouts.base import Effects
 from approximations.solvers.ascent import Point, Surface
 from approximations.solvers.maximum import Maximum, maximise
+from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import listing
 from nlmebayes.estimation.chart import Chart
 from nlmebayes.estimation.estimate import Estimate
@@ -15,7 +16,7 @@ from nlmebayes.estimation.likelihood import Likelihood, Total
 from nlmebayes.estimation.scorer import Scorer
 from nlmebayes.estimation.verdict import judge
 
-MOST_CHARTS = 5
+MOST_CHARTS = 6
 
 
 class View:
@@ -54,24 +55,39 @@ def maximum_likelihood(
     linearised model are asked for or the coefficients were integrated over."""
     bound = likelihood.bound
     scorer = Scorer([batch.density for batch in likelihood.batches])
-    values, best = start, -np.inf
+    values, last = start, None
     for _ in range(MOST_CHARTS):
         chart = Chart(bound, values, scorer(bound.parameters.pack(values)))
         view = View(likelihood, chart, chart.start)
         point = view.start()
         if not point.is_finite:
-            return undefined(likelihood, values, point.state)
+            if last is not None:
+                break
+            values = narrowed(bound, values)
+            continue
         maximum = maximise(view.surface, point)
         values = chart.values(view.whole(maximum.point))[0]
-        if is_final(maximum, point) or maximum.point.value < best + 1e-6:
+        has_stalled = last is not None and maximum.point.value < last[1].point.value + 1e-6
+        last = view, maximum
+        if is_final(maximum, point) or has_stalled:
             break
-        best = maximum.point.value
+    if last is None:
+        return undefined(likelihood, start, point.state)
+    view, maximum = last
+    chart = view.chart
     total, x = maximum.point.state, view.whole(maximum.point)
     estimate = judge(chart, x, maximum, view.moving)
     vector = chart.vector(x)[0]
     if likelihood.is_restricted or linearised_errors:
         estimate = with_information(estimate, chart, scorer(vector, total.modes).information)
     return with_modes(estimate, likelihood, vector, total.modes, [part.found for part in total.parts])
+
+
+def narrowed(bound: BoundModel, values: np.ndarray) -> np.ndarray:
+    """With less variation between groups, which keeps their effects where the mean behaves."""
+    values = values.copy()
+    values[[place for place in bound.parameters.of_kind("sd") if place not in bound.parameters.held]] /= 4
+    return values
 
 
 def is_final(maximum: Maximum, start: Point) -> bool:

@@ -7,6 +7,14 @@ from typing import Any
 import numpy as np
 
 
+class NoMaximum(str):
+    """A failure that lies in the model and the data, so that another method meets it too."""
+
+
+class Unidentified(str):
+    """A failure from parameters that the data cannot tell apart."""
+
+
 @dataclass(frozen=True)
 class Posterior:
     """Each array starts with the axes (chain, draw)."""

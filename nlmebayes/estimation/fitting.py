@@ -9,14 +9,15 @@ import numpy as np
 
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import listing
-from nlmebayes.estimation.checks import require_estimable
+from nlmebayes.estimation.checks import find_exact_fit, require_estimable
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.pooled import Pooled
 from nlmebayes.estimation.starts import Start, Starts
 
-SAME_FIT = 1e-3  # in log-likelihood
-RIVAL = 2.0
+# Differences in log-likelihood: between fits at one optimum, and between optima that are about as good.
+SAME_FIT, RIVAL = 1e-3, 2.0
+RESCUED = "The starting values were poor, so the fit started from a search of its own instead."
 
 
 def estimate(bound: BoundModel, method: Method, start: Mapping[int, float]) -> Estimate:
@@ -44,22 +45,13 @@ def _best_of_starts(bound: BoundModel, method: Method, given: Mapping[int, float
     for fit, other in fits[1:]:
         if _merit(fit) > _merit(best) + SAME_FIT:
             best, start = fit, other
-    if starts.separation:
-        return replace(best, failures=(starts.separation,), covariance=np.full_like(best.covariance, np.nan))
-    notes = []
-    if (
-        not start.is_users
-        and any(place in bound.parameters.free_coefficients for place in given)
-        and (fits[0][1].is_users or _names_every_parameter(bound, given))
-    ):
-        notes.append("The starting values were poor, so the fit started from a search of its own instead.")
-    if best.converged:
-        notes += _rivals(bound, best, [fit for fit, _ in fits]) or _twins(bound, method, best)
+    if hopeless := starts.separation or find_exact_fit(starts.pooled, best):
+        return replace(best, failures=(hopeless,), covariance=np.full_like(best.covariance, np.nan))
+    if not best.converged:
+        return best
+    notes = [RESCUED] if start.is_searched and starts.covers_the_mean else []
+    notes += _rivals(bound, best, [fit for fit, _ in fits]) or _twins(starts.pooled, best)
     return replace(best, notes=(*notes, *best.notes))
-
-
-def _names_every_parameter(bound: BoundModel, given: Mapping[int, float]) -> bool:
-    return all(predictor.first in given for predictor in bound.structure.predictors)
 
 
 def _merit(fit: Estimate) -> float:
@@ -69,43 +61,35 @@ def _merit(fit: Estimate) -> float:
 
 
 def _rivals(bound: BoundModel, best: Estimate, fits: list[Estimate]) -> list[str]:
-    free = bound.parameters.free_coefficients
+    names, free = bound.parameters.names, np.array(bound.parameters.free_coefficients, dtype=int)
     for fit in fits:
-        differs = np.abs(fit.values - best.values)[free] > best.std_errors[free]
-        if fit.converged and _merit(fit) > _merit(best) - RIVAL and differs.any():
-            other = [
-                f"{bound.parameters.names[place]} = {fit.values[place]:.4g}"
-                for place in np.array(free)[differs]
-            ]
-            return [
-                _another_optimum(f"about equally well (log-likelihood {fit.loglik:.3f}), at {listing(other)}")
-            ]
+        differs = free[np.abs(fit.values - best.values)[free] > best.std_errors[free]]
+        if fit.converged and _merit(fit) > _merit(best) - RIVAL and len(differs):
+            where = listing(f"{names[place]} = {fit.values[place]:.4g}" for place in differs)
+            return [_another_optimum(f"about equally well (log-likelihood {fit.loglik:.3f}), at {where}")]
     return []
 
 
-def _twins(bound: BoundModel, method: Method, best: Estimate) -> list[str]:
+def _twins(pooled: Pooled, best: Estimate) -> list[str]:
     """Two parameters that enter the model alike, and can trade places without changing the mean."""
-    if bound.mean.is_linear:
-        return []
+    bound = pooled.bound
     forms = {
         linear.intercept: [part.level for part in linear.random]
         for linear in bound.mean.recipe.predictors
-        if linear.columns is None and linear.intercept in bound.parameters.free
+        if linear.columns is None and linear.intercept in pooled.free and not bound.mean.is_linear
     }
     pairs = [list(pair) for pair in itertools.combinations(forms, 2) if forms[pair[0]] == forms[pair[1]]]
     pairs = [pair for pair in pairs if np.ptp(best.values[pair]) > best.std_errors[pair].max()]
     if not pairs:
         return []
-    pooled = Pooled(bound, method.batches(bound)[:1])
-    points = np.tile(best.values, (len(pairs) + 1, 1))
+    points = np.tile(best.values, (1 + len(pairs), 1))
     for point, pair in zip(points[1:], pairs, strict=True):
         point[pair] = point[pair[::-1]]
-    original, *swapped = pooled.score(points[:, pooled.free]).loglik
-    names = [[bound.parameters.names[place] for place in pair] for pair in pairs]
+    names, (original, *swapped) = bound.parameters.names, pooled.score(points[:, pooled.free]).loglik
     return [
-        _another_optimum(f"equally well, with {first} and {second} exchanged")
-        for (first, second), loglik in zip(names, swapped, strict=True)
-        if abs(loglik - original) < 1e-9 * abs(original)
+        _another_optimum(f"equally well, with {names[first]} and {names[second]} exchanged")
+        for (first, second), loglik in zip(pairs, swapped, strict=True)
+        if abs(loglik - original) < 1e-10 * abs(original)
     ]
 
 

@@ -56,6 +56,13 @@ class Pooled:
         damping = 0.0 if self.bound.mean.is_linear else 1e-3
         return climb(score or self.score, points, scores, damping, self.tolerance, MOST_STEPS)
 
+    def is_apart(self, point: np.ndarray, descent: Descent, start: int) -> bool:
+        """Whether the point is too far from where one start of a descent ended to be the same optimum."""
+        gap, scores = point - descent.x[start], descent.scores
+        return bool(
+            gap @ scores.information[start] @ gap > (4 + 100 * self.tolerance) * scores.dispersion[start]
+        )
+
     @property
     def tolerance(self) -> float:
         return ROUGH * self.bound.observations if self.is_continuous else PRECISE

@@ -165,8 +165,6 @@ def _distinct(descent: Descent, pooled: Pooled, rows: int) -> list[np.ndarray]:
     ] + settled[:1]
     kept: list[int] = []
     for place in ranked:
-        gaps = [descent.x[place] - descent.x[other] for other in kept]
-        distances = [gap @ scores.information[place] @ gap / scores.dispersion[place] for gap in gaps]
-        if min(distances, default=np.inf) > 4 + 100 * pooled.tolerance:
+        if all(pooled.is_apart(descent.x[place], descent, other) for other in kept):
             kept.append(place)
     return [descent.x[place] for place in kept[:MOST_OPTIMA]]

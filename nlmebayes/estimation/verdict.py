@@ -7,7 +7,7 @@ import numpy as np
 from approximations.solvers.maximum import IDLE, Maximum
 from nlmebayes.errors import listing
 from nlmebayes.estimation.chart import Chart
-from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.estimate import Estimate, Unidentified
 from nlmebayes.estimation.pieces import CholeskyPiece
 from nlmebayes.parameters.space import Parameters
 
@@ -89,11 +89,11 @@ def judge(chart: Chart, x: np.ndarray, maximum: Maximum, moving: slice) -> Estim
 
 def confounding(parameters: Parameters, places: Sequence[int]) -> str:
     if len(places) == 1:
-        return (
+        return Unidentified(
             f"The data say nothing about {_named(parameters, places)} here: the log-likelihood is flat in it. "
             "Try other starting values, hold it with `fix`, or remove it."
         )
-    return (
+    return Unidentified(
         f"The data cannot tell {_named(parameters, places)} apart: they are not identifiable, as the log-likelihood "
         "is flat along a ridge in them. Hold one with `fix`, remove one, or try other starting values."
     )

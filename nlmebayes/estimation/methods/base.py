@@ -12,7 +12,7 @@ from nlmebayes.binding.batches import Batch
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import ModelError, listing, suggestion
 from nlmebayes.estimation.climbing import maximum_likelihood
-from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.estimate import Estimate, NoMaximum
 from nlmebayes.estimation.likelihood import Likelihood, Total
 
 HESSIANS = ("gauss-newton", "exact")
@@ -68,8 +68,7 @@ class Method(ABC):
 
     def refine(self, bound: BoundModel, pilot: Estimate) -> Estimate:
         estimate = self.fit(bound, pilot.values)
-        # What the pilot found wrong with the model itself, such as separation, does not go away.
-        inherited = [failure for failure in pilot.failures if failure.startswith("Complete separation")]
+        inherited = [failure for failure in pilot.failures if isinstance(failure, NoMaximum)]
         return replace(
             estimate, failures=tuple(inherited) or estimate.failures, notes=(*pilot.notes, *estimate.notes)
         )

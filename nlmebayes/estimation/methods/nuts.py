@@ -11,7 +11,7 @@ import numpy as np
 from approximations.methods.rules import MOST_NODES
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import ModelError
-from nlmebayes.estimation.estimate import Estimate, Posterior
+from nlmebayes.estimation.estimate import Estimate, NoMaximum, Posterior, Unidentified
 from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.methods.laplace import Laplace
 from nlmebayes.estimation.methods.quadrature import Agq
@@ -107,9 +107,9 @@ class Nuts(Method):
         flat = values.reshape(-1, values.shape[-1])
         means = np.array([bound.parameters.held.get(place, mean) for place, mean in enumerate(flat.mean(0))])
         remarks = [
-            f"Only the priors keep this posterior proper. {failure}"
+            f"The posterior leans on the priors, as the likelihood has no single maximum. {failure}"
             for failure in pilot.failures
-            if _is_structural(failure)
+            if isinstance(failure, NoMaximum | Unidentified)
         ]
         return Estimate(
             values=means,
@@ -133,7 +133,3 @@ class Nuts(Method):
             if np.linalg.norm(finer - slope) < SETTLED_SHIFT:
                 return nodes
         return ladder[-1]
-
-
-def _is_structural(failure: str) -> bool:
-    return failure.startswith(("Complete separation", "The data cannot tell", "The data say nothing"))

@@ -1,0 +1,84 @@
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy import stats
+
+import nlmebayes as nb
+from nlmebayes.bayes.priors import read_priors
+from nlmebayes.bayes.unbounded import Unbounded, locate
+from nlmebayes.binding.bound import bind
+
+PRIORS = {
+    "Intercept": "TruncatedNormal(200, 50, high=400)",
+    "Days": dist.StudentT(4, 0, 10),
+    "I(Days ^ 2)": "Uniform(-1, 3)",
+    "sd": "Normal(5, 10)",
+    "cor": "LKJ(2.5)",
+    "sigma": "LogNormal(3, 0.5)",
+}
+
+
+@pytest.fixture(scope="module")
+def bound():
+    model = nb.Model("Reaction ~ Days + I(Days^2) + (Days + I(Days^2)|Subject)")
+    return bind(model, nb.datasets.load("sleepstudy"))
+
+
+def matrices(values):
+    found = np.tile(np.eye(3), (len(values), 1, 1))
+    found[:, [0, 0, 1], [1, 2, 2]] = found[:, [1, 2, 2], [0, 0, 1]] = values[:, 6:9]
+    return found
+
+
+def test_the_density_is_scipys_and_lkjs(bound):
+    priors = read_priors(bound, PRIORS)
+    values = priors.sample(6, np.random.default_rng(0))
+    expected = (
+        stats.truncnorm(-np.inf, 4, 200, 50).logpdf(values[:, 0])
+        + stats.t(4, 0, 10).logpdf(values[:, 1])
+        - np.log(4)
+        + stats.truncnorm(-0.5, np.inf, 5, 10).logpdf(values[:, 3:6]).sum(1)
+        + 1.5 * np.linalg.slogdet(matrices(values))[1]
+        + stats.lognorm(0.5, scale=np.exp(3)).logpdf(values[:, 9])
+    )
+    assert np.ptp(priors.log_density(values) - expected) < 1e-9  # all but LKJ's constant
+
+
+def test_draws_follow_the_priors(bound):
+    values = read_priors(bound, PRIORS).sample(3000, np.random.default_rng(1))
+    assert stats.kstest(values[:, 3], stats.truncnorm(-0.5, np.inf, 5, 10).cdf).pvalue > 0.001
+    for column in (6, 7, 8):  # under LKJ every correlation has the same beta distribution
+        assert stats.kstest(values[:, column], stats.beta(3, 3, -1, 2).cdf).pvalue > 0.001
+
+
+def test_the_samplers_density_is_the_prior_with_its_jacobian(bound):
+    priors = read_priors(bound, PRIORS)
+    values, differences = priors.sample(4, np.random.default_rng(2)), []
+    with jax.enable_x64(True):
+        unbounded = Unbounded.of(priors)
+        both = jax.jit(lambda x: (unbounded(x), jax.jacfwd(lambda at: unbounded(at)[0])(x)))
+        for row in values:
+            (found, _, log_density), jacobian = both(locate(priors, row, np.zeros(len(row))))
+            np.testing.assert_allclose(found, row, rtol=1e-9)
+            differences.append(float(log_density) - np.linalg.slogdet(jacobian)[1] - priors.log_density(row))
+    assert np.ptp(differences) < 1e-8
+
+
+@pytest.mark.parametrize(
+    ("priors", "message"),
+    [
+        ({"days": "Normal(0, 1)"}, "Did you mean 'Days'.*Intercept"),
+        ({"Days": "Normel(0, 1)"}, "Did you mean 'Normal'"),
+        ({"Days": "Normal(0, -1)"}, "Days.*not valid"),
+        ({"Days": "Normal(0, 1, 2, 3)"}, "Days.*not valid"),
+        ({"Days": "Normal(zero, 1)"}, "must be numbers"),
+        ({"Days": "Poisson(3)"}, "continuous"),
+        ({"sigma": "Uniform(-2, -1)"}, "allows no value that is above 0"),
+        ({"cor": "Normal(0, 1)"}, "LKJ"),
+        ({"cor(Subject:Days,I(Days ^ 2))": "Uniform(0, 1)"}, "cannot have a prior of its own"),
+    ],
+)
+def test_a_bad_prior_is_refused_before_any_fitting(bound, priors, message):
+    with pytest.raises(nb.ModelError, match=message):
+        nb.fit(bound.model.update(priors=priors), bound.source.frame(), "nuts")

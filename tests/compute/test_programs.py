@@ -1,0 +1,145 @@
+import os
+import subprocess
+import sys
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import nlmebayes as nb
+from nlmebayes.compute import disk, programs, threads
+
+MATRIX = np.array([[4.0, 2.0], [2.0, 10.0]])
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows whenever XLA compiles."""
+    seen = []
+
+    def listen(event, seconds, **details):
+        if "backend_compile" in event:
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)
+
+
+@pytest.fixture
+def cache(tmp_path, monkeypatch):
+    """An empty cache, on disk and in memory."""
+    monkeypatch.setenv("NLMEBAYES_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setattr(programs, "_programs", type(programs._programs)())
+    return tmp_path / "cache"
+
+
+def scaled(x, *, factor):
+    return factor * x
+
+
+def run(x, factor=2):
+    with jax.enable_x64(True):
+        return np.asarray(programs.compiled(scaled, x, factor=factor)(x))
+
+
+@pytest.mark.parametrize("method", ["lme", "laplace", "agq(nodes=3)"])
+def test_similar_data_and_other_held_values_compile_nothing(example, compilations, method):
+    model, data = example("theoph")
+    first = nb.fit(model, data, method)
+    compilations.clear()
+    fewer = nb.fit(model, data[data.Subject != data.Subject[0]].iloc[:-2], method)
+    held = [nb.fit(model.update(fix={"lKe": value, "sigma": 0.7}), data, method) for value in (-2.4, -2.5)]
+    assert not compilations
+    assert len({round(fit.loglik, 3) for fit in (first, fewer, *held)}) == 4
+
+
+def test_a_later_process_loads_a_program(cache, compilations):
+    assert run(MATRIX)[0, 0] == 8 and len(compilations) == 1
+    programs._programs.clear()
+    assert run(MATRIX)[0, 0] == 8 and len(compilations) == 1
+    assert run(MATRIX, factor=3)[0, 0] == 12 and run(MATRIX[0]).shape == (2,) and len(compilations) == 3
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:200] + b"\0" * 50 + b[250:]]
+)
+def test_a_damaged_file_is_compiled_again(cache, damage):
+    run(MATRIX)
+    (file,) = cache.iterdir()
+    file.write_bytes(broken := damage(file.read_bytes()))
+    programs._programs.clear()
+    assert run(MATRIX)[0, 0] == 8
+    assert file.read_bytes() != broken
+
+
+def test_an_unwritable_cache_costs_only_time(cache):
+    cache.write_text("a file where the folder should be")
+    assert run(MATRIX)[0, 0] == 8
+
+
+def test_both_caches_are_bounded(cache, monkeypatch):
+    run(MATRIX)
+    size = next(cache.iterdir()).stat().st_size
+    monkeypatch.setattr(disk, "MOST_BYTES", 2.5 * size)
+    monkeypatch.setattr(programs, "MOST_PROGRAMS", 3)
+    for factor in range(3, 8):
+        run(MATRIX, factor)
+    assert len(list(cache.iterdir())) == 2 and len(programs._programs) == 3
+
+
+def test_processes_share_a_cache_and_load_programs_that_call_lapack(cache):
+    script = (
+        "import jax, numpy as np; from nlmebayes.compute.programs import compiled\n"
+        "from approximations.layouts.dense import DenseRoot\n"
+        "with jax.enable_x64(True):\n"
+        "    print(round(float(np.exp(compiled(DenseRoot.of, m := np.diag([4.0, 9.0]))(m).logdet))))"
+    )
+    for count in (2, 1):  # two at once on an empty cache, and then one that finds the program
+        started = [
+            subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True)
+            for _ in range(count)
+        ]
+        assert [process.communicate()[0] for process in started] == ["36\n"] * count
+    assert len(os.listdir(cache)) == 1
+
+
+def test_a_mean_function_is_known_by_what_it_computes(cache):
+    data = nb.datasets.load("sleepstudy")
+    settings = {"slope": 10.0}
+    model = nb.Model(
+        "Reaction", {"base": "1"}, mean=lambda base, Days: base + settings["slope"] * jnp.asarray(Days)
+    )
+    for slope in (10.0, 0.0):
+        settings["slope"] = slope
+        residuals = (data.Reaction - 250 - slope * data.Days) / 40
+        expected = (-(residuals**2) / 2 - np.log(40 * np.sqrt(2 * np.pi))).sum()
+        assert nb.loglik(model, data, at={"base": 250, "sigma": 40}) == pytest.approx(expected)
+    assert not cache.exists()
+
+
+def test_work_is_shared_among_threads_in_double_precision(monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: 2)
+    meeting = threading.Barrier(2, timeout=60)
+
+    def work(item):
+        meeting.wait()
+        return item, jax.config.jax_enable_x64
+
+    assert threads.in_parallel(work, "ab") == [("a", True), ("b", True)]
+    assert not jax.config.jax_enable_x64
+
+
+def test_an_error_stops_the_items_not_yet_begun(monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: 1)
+    begun = []
+
+    def work(item):
+        begun.append(item)
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        threads.in_parallel(work, range(5))
+    assert begun == [0]
