@@ -9,8 +9,9 @@ import pandas as pd
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.data.labels import label_text
 
-# Dimensions that ArviZ makes, and that would hide a variable of the same name.
-RESERVED = ("chain", "draw", "sample", "summary", "metric", "hdi", "ci_bound", "column", "quantile")
+# Dimensions that ArviZ makes for itself. A variable of the same name breaks its summary or its plots...
+RESERVED = ("chain", "draw", "sample", "summary", "metric", "ci_bound", "column")
+RESERVED_DIMENSIONS = ("hdi", "variable", "model", "label")  # ...and so does a dimension with one of these
 
 
 class Namespace:
@@ -19,9 +20,9 @@ class Namespace:
     def __init__(self, *taken: str) -> None:
         self._taken = {"", ".", *RESERVED, *taken}
 
-    def claim(self, wanted: str) -> str:
+    def claim(self, wanted: str, avoiding: Sequence[str] = ()) -> str:
         name = as_text(wanted).replace("/", "\N{DIVISION SLASH}")
-        while name in self._taken:
+        while name in self._taken or name in avoiding:
             name += "_"
         self._taken.add(name)
         return name
@@ -37,7 +38,7 @@ class Names:
             [space.claim(f"ranef({level.name}:{effect.name})") for effect in level.effects]
             for level in levels
         ]
-        self.levels = [space.claim(level.name) for level in levels]
+        self.levels = [space.claim(level.name, RESERVED_DIMENSIONS) for level in levels]
         self.response = space.claim(bound.specification.response.label)
         self.row = space.claim("row")
         self.parameter = space.claim("parameter")
