@@ -13,7 +13,7 @@ from nlmebayes.errors import ModelError
 from nlmebayes.estimation.estimate import Posterior
 from nlmebayes.estimation.fitted import Draws, Fitted
 from nlmebayes.inference.simulate import censor, draw_effects
-from nlmebayes.model.prior_text import UNSTORED
+from nlmebayes.model.prior_text import UNSTORED, exact_text
 
 
 def posterior_of(fitted: Fitted) -> Posterior:
@@ -48,7 +48,8 @@ def predictive(bound: BoundModel, draws: Draws) -> np.ndarray:
 
 
 def knows_priors(fitted: Fitted) -> bool:
-    return not any(text.startswith(UNSTORED) for text in posterior_of(fitted).priors.values())
+    """After loading, a prior that text cannot express is lost."""
+    return not any(_is_lost(prior) for prior in fitted.bound.model.priors.values())
 
 
 def log_prior(fitted: Fitted) -> np.ndarray:
@@ -65,7 +66,13 @@ def prior_draws(fitted: Fitted, count: int) -> Draws:
 def _priors(fitted: Fitted) -> Any:
     from nlmebayes.bayes.priors import read_priors
 
-    return read_priors(fitted.bound, posterior_of(fitted).priors)
+    texts = {name: text for name, text in posterior_of(fitted).priors.items() if not _is_lost(text)}
+    objects = {name: prior for name, prior in fitted.bound.model.priors.items() if exact_text(prior) is None}
+    return read_priors(fitted.bound, texts | objects)
+
+
+def _is_lost(prior: object) -> bool:
+    return isinstance(prior, str) and prior.startswith(UNSTORED)
 
 
 def _observed(bound: BoundModel, by_row: np.ndarray) -> np.ndarray:

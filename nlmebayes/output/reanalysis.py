@@ -35,8 +35,8 @@ def sensitivity_table(fitted: Fitted) -> pd.DataFrame:
     parameters, values = fitted.parameters, reanalysis.posterior_of(fitted).values
     if not reanalysis.knows_priors(fitted):
         raise ModelError(
-            "A prior of this fit cannot be written as text, so its density is no longer known. "
-            'Give the priors as text, such as "Normal(0, 10)", and fit again.'
+            "A prior of this fit was an object that a file cannot hold, so its density is no longer known. "
+            "Fit the model again, and ask before saving."
         )
     moving = [place for place in range(len(parameters.names)) if place not in parameters.held]
     densities = {

@@ -120,7 +120,7 @@ def _choose_model(stored: Record, given: Model | None) -> Model:
             f"`model` is not the model that was fitted: they differ in {listing(differing)}. "
             f"The stored model is:\n\n{model}"
         )
-    return given if given.mean is not None else model
+    return model if given.mean is None else model.update(mean=given.mean)
 
 
 def _means(fitted: Fitted) -> np.ndarray | None:
