@@ -39,8 +39,9 @@ class Structure:
             is_nested = are_nested([rows.table.labels(*level.grouping).codes for level in levels])
             correlation = Correlation.learn(specification.correlation, levels, is_nested, rows)
         parameters = _parameters(specification.family, predictors, levels, variance, correlation)
-        held = parameters.read(specification.fix, "fix")
-        return cls(predictors, levels, variance, correlation, parameters.holding(held))
+        parameters = parameters.holding(parameters.read(specification.fix, "fix"))
+        parameters.require_possible_holds()
+        return cls(predictors, levels, variance, correlation, parameters)
 
     @property
     def dropped(self) -> tuple[str, ...]:

@@ -20,7 +20,6 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 import approximations
-import nlmebayes
 
 MOST_BYTES = 512 << 20
 DIGEST_BYTES = 32
@@ -99,7 +98,7 @@ def _evict(place: Path) -> None:
 def _environment() -> str:
     """All that a program depends on besides its function and its arguments."""
     digest = hashlib.sha256()
-    package = Path(nlmebayes.__file__).parent
+    package = Path(__file__).parents[1]
     traced = [package / name for name in ("bayes", "binding", "compute", "estimation", "parameters")]
     for root in (Path(approximations.__file__).parent, *traced):
         for path in sorted(root.rglob("*.py")):

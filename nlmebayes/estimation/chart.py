@@ -11,7 +11,7 @@ import numpy as np
 
 from approximations.solvers.marquardt import CONFOUNDED, diagonal_scales
 from nlmebayes.binding.bound import BoundModel
-from nlmebayes.estimation.pieces import Piece, RangePiece, covariance_piece
+from nlmebayes.estimation.pieces import AnglePiece, Piece, RangePiece, covariance_piece
 from nlmebayes.parameters.blocks import Covariance
 
 COMPLEX_STEP = 1e-30
@@ -26,10 +26,13 @@ class Chart:
         self.pieces: list[tuple[Piece, slice, slice]] = []  # each with its coordinates, and its parameters
         self.places = list(self.coefficients)  # for each coordinate, the parameter that it is mostly about
         self.pivots: list[int] = []
+        self.angles: list[int] = []
         located: list[float] = []
         weights: list[float] = []
         for piece, span, weight in _pieces(bound, scoring.effect_information):
             self.pivots += [len(self.places) + pivot for pivot in piece.pivots]
+            if isinstance(piece, AnglePiece):
+                self.angles += range(len(self.places) + piece.sds, len(self.places) + len(piece.places))
             self.pieces.append((piece, slice(len(located), len(located) + len(piece.places)), span))
             self.places += [span.start + place for place in piece.places]
             located += piece.locate(centre[span])

@@ -77,6 +77,22 @@ def find_separation(pooled: Pooled, at_zero: Scores, descent: Descent) -> str | 
     )
 
 
+def find_separation_by_groups(bound: BoundModel) -> str | None:
+    if bound.specification.family not in ("bernoulli", "binomial") or not bound.mean.is_linear:
+        return None
+    observed, free = bound.rows.observed, {bound.parameters.names[place] for place in bound.parameters.free}
+    counts = bound.outcome.y[observed], bound.observation.trials[observed]  # type: ignore[attr-defined]
+    for level, labels in zip(bound.structure.levels, bound.groups, strict=True):
+        successes, trials = (np.bincount(labels.codes[observed], each) for each in counts)
+        names = [f"sd({level.name}:{effect.name})" for effect in level.effects if effect.is_intercept]
+        if free.intersection(names) and trials.max() > 1 and ((successes == 0) | (successes == trials)).all():
+            return NoMaximum(
+                f"Complete separation: every group of {level.name} has only successes or only failures, so the "
+                f"estimate of {names[0]} is infinite. Use one row a group without that effect, or priors and nuts."
+            )
+    return None
+
+
 def find_exact_fit(pooled: Pooled, estimate: Estimate) -> str | None:
     bound = pooled.bound
     places = [place for place in bound.parameters.of_kind("sigma") if place in bound.parameters.free]

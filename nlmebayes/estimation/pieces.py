@@ -23,7 +23,7 @@ class Piece(Protocol):
 
     block: Block
     places: list[int]  # for each coordinate, the parameter in the block that it is mostly about
-    pivots: list[int]  # the coordinates whose zero is a boundary
+    pivots: list[int]  # the coordinates whose zero is a boundary, as is every multiple of π for an angle
 
     def entries(self, x: Sequence[Any]) -> Entries: ...
 
@@ -41,6 +41,8 @@ def covariance_piece(block: Covariance, held: Held, information: np.ndarray) -> 
         eigenvalues, vectors = np.linalg.eigh(scaled)
         spread = vectors / np.sqrt(np.maximum(eigenvalues, 1e-12))
         return CholeskyPiece(block, knees[:, None] * np.linalg.qr(spread.T, mode="r").T)
+    if block.structure == "unstructured":
+        return AnglePiece(block, held, knees)
     if block.structure == "exchangeable" and not held:
         return ExchangeablePiece(block, float(np.exp(np.log(knees).mean())))
     return RangePiece(block, held, knees)
@@ -83,16 +85,58 @@ class RangePiece:
                 x.append(limits.unconstrain(coordinates[place] or (1e-300 if limits.low == 0 else 0.0)))
         return x
 
+    def _sd(self, place: int, free: Any) -> Any:
+        sd = np.sinh(free)
+        return self._knees[place] * (sd if self._power == 1 else sd * sd)
+
     def _signed_values(self, x: Sequence[Any]) -> list[Any]:
         coordinates: list[Any] = [0.0] * len(self._ranges)
         for place, free in zip(self.places, x, strict=True):
             is_sd = place < len(self._knees)
-            coordinates[place] = (
-                self._knees[place] * np.sinh(free) ** self._power
-                if is_sd
-                else self._ranges[place].constrain(free)
-            )
+            coordinates[place] = self._sd(place, free) if is_sd else self._ranges[place].constrain(free)
         return self.block.values(coordinates, self._held, np)
+
+
+class AnglePiece(RangePiece):
+    """An unstructured covariance of which some part is held. Each partial correlation is a cosine, so that ±1
+    are ordinary points. Effects with a held correlation are taken first, where it limits no angle."""
+
+    block: Covariance
+
+    def __init__(self, block: Covariance, held: Held, knees: np.ndarray) -> None:
+        super().__init__(block, held, knees)
+        self.sds, self.pivots = len(self.pivots), list(range(len(self.places)))
+        held_pairs = block.held_pairs(held)
+        order = sorted(range(block.size), key=lambda effect: -sum(effect in pair for pair in held_pairs))
+        self._ranks = np.argsort(order).tolist()
+        self._held_pairs = {self._ranked(pair): value for pair, value in held_pairs.items()}
+        self._free_pairs = [
+            self._ranked(block.pairs[place - block.size]) for place in self.places[self.sds :]
+        ]
+
+    def entries(self, x: Sequence[Any]) -> Entries:
+        size, own = self.block.size, dict(zip(self.places, x, strict=True))
+        sds = [self._sd(place, own[place]) if place in own else self._held[place] for place in range(size)]
+        partials = {
+            pair: (np.cos(a), np.sin(a)) for pair, a in zip(self._free_pairs, x[self.sds :], strict=True)
+        }
+        ranked = correlations.root_from_partials(size, partials, self._held_pairs, np)
+        root = correlations.triangulate([ranked[rank] for rank in self._ranks])
+        return self.block.triangular(
+            [[sd * entry for entry in row] for sd, row in zip(sds, root, strict=True)]
+        )
+
+    def locate(self, values: np.ndarray) -> list[float]:
+        ranked = dict(zip(map(self._ranked, self.block.pairs), values[self.block.size :], strict=True))
+        partials = correlations.partials_of(self.block.size, ranked)
+        angles = np.clip(
+            np.arccos([partials[pair] for pair in self._free_pairs]), LEAST_START, np.pi - LEAST_START
+        )
+        return [*super().locate(values)[: self.sds], *angles]
+
+    def _ranked(self, pair: correlations.Pair) -> correlations.Pair:
+        first, second = sorted(self._ranks[effect] for effect in pair)
+        return first, second
 
 
 class CholeskyPiece:

@@ -10,7 +10,7 @@ from nlmebayes.binding.batches import Batch
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.compute.rowwise import over_rows
 from nlmebayes.errors import ModelError
-from nlmebayes.estimation.checks import find_separation, require_nonzero_mean
+from nlmebayes.estimation.checks import find_separation, find_separation_by_groups, require_nonzero_mean
 from nlmebayes.estimation.pooled import Pooled
 from nlmebayes.estimation.search import search
 from nlmebayes.estimation.variance_starts import complete_start
@@ -53,7 +53,7 @@ class Starts:
         if not (scores := pooled.score(origin)).is_finite[0]:
             raise self._not_finite(origin[0])
         descent = pooled.fit(origin, scores)
-        self.separation = find_separation(pooled, scores, descent)
+        self.separation = find_separation(pooled, scores, descent) or find_separation_by_groups(self._bound)
         if self._given.keys() - self._bound.parameters.held.keys() - set(pooled.free):
             is_untried = self._is_complete and not pooled.is_continuous
             yield [self._as_given() if is_untried else self._around(descent.x[0], self._given)]

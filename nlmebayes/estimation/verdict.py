@@ -38,13 +38,18 @@ def judge(chart: Chart, x: np.ndarray, maximum: Maximum, moving: slice) -> Estim
     jacobian = np.where(zeroed[moving], 0, jacobian[:, moving])
     # How far a parameter moves when the others are held, to compare directions by.
     yardsticks = np.linalg.norm(jacobian @ np.where(is_unit, np.eye(len(basis)), basis), axis=1)
+    yardsticks[parameters.of_kind("cor")] = 1
 
-    def involved(direction: np.ndarray) -> list[int]:
-        shares = np.abs(jacobian @ direction) / np.where(yardsticks > 0, yardsticks, np.inf)
+    def involved(direction: np.ndarray, ignored: np.ndarray | bool = False) -> list[int]:
+        shares = np.abs(jacobian @ np.where(ignored, 0, direction)) / np.where(
+            yardsticks > 0, yardsticks, np.inf
+        )
         length = np.linalg.norm(np.where(is_unit, direction, np.linalg.solve(basis, direction)))
-        return np.flatnonzero(shares > max(INVOLVED * shares.max(), 1e-3 * length)).tolist()
+        return np.flatnonzero(shares > max(INVOLVED * shares.max(), 1e-2 * length)).tolist()
 
-    drifting = is_unit & ~zeroed[moving] & (bends < IDLE) & (yardsticks[places] > 0)
+    # Logs and logits can drift off to a limit. In a covariance, an idle coordinate is a rotation of the root.
+    is_residual = np.isin(places, parameters.of_kind("sigma", "variance", "correlation", "family"))
+    drifting = is_residual & (bends < IDLE)
     endless: list[int] = []
     if maximum.runaway is not None:
         travelled = np.abs(maximum.runaway) * is_unit
@@ -58,7 +63,7 @@ def judge(chart: Chart, x: np.ndarray, maximum: Maximum, moving: slice) -> Estim
         if _has_reached_limit(parameters, place, values, x[moving][places == place][0])
     ]
     endless += [place for place in places[drifting] if place not in at_limit and maximum.runaway is not None]
-    tangled = {place for direction in curvature.flat for place in involved(np.where(drifting, 0, direction))}
+    tangled = {place for direction in curvature.flat for place in involved(direction, drifting)}
     tangled |= {place for place in places[drifting] if place not in at_limit and place not in endless}
 
     kept = ~(zeroed[moving] | drifting)
@@ -101,15 +106,16 @@ def confounding(parameters: Parameters, places: Sequence[int]) -> str:
 
 def _snap(chart: Chart, x: np.ndarray, moving: slice, bends: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Sets to zero what cannot be told from it."""
-    is_small = np.zeros(len(x), dtype=bool)
-    is_small[moving] = (np.abs(x[moving]) * np.sqrt(bends) < AT_ZERO) & (np.abs(x[moving]) < 0.03)
+    nearest = np.where(np.isin(np.arange(len(x)), chart.angles), np.pi * np.round(x / np.pi), 0)
+    gaps, is_small = np.abs(x - nearest)[moving], np.zeros(len(x), dtype=bool)
+    is_small[moving] = (gaps * np.sqrt(bends) < AT_ZERO) & (gaps < 0.03)
     zeroed = is_small & np.isin(np.arange(len(x)), chart.pivots)
     for piece, own, _ in chart.pieces:
         if isinstance(piece, CholeskyPiece):
             first = len(chart.coefficients) + own.start
             for number, (_, row) in enumerate(piece.block.pairs, first + piece.block.size):
                 zeroed[number] = is_small[number] and zeroed[first + row]
-    return np.where(zeroed, 0, x), zeroed
+    return np.where(zeroed, nearest, x), zeroed
 
 
 def _has_reached_limit(parameters: Parameters, place: int, values: np.ndarray, travelled: float) -> bool:

@@ -56,6 +56,23 @@ def root_from_correlations(size: int, correlations: Mapping[Pair, Any], xp: Any)
     return root
 
 
+def triangulate(rows: Sequence[Sequence[Any]]) -> Triangle:
+    """A triangular root of the same matrix, from one whose rows were reordered, by Givens rotations."""
+    root = [[*row, *[0.0] * (len(rows) - len(row))] for row in rows]
+    for pivot, column in pairs(len(root)):
+        kept, cleared = root[pivot][pivot], root[pivot][column]
+        if np.any(cleared):
+            length = np.sqrt(kept * kept + cleared * cleared)
+            is_zero = np.abs(np.real(length)) < ZERO_PIVOT
+            cos, sin = np.where(is_zero, 1, kept / length), np.where(is_zero, 0, cleared / length)
+            for row in root:
+                row[pivot], row[column] = (
+                    cos * row[pivot] + sin * row[column],
+                    cos * row[column] - sin * row[pivot],
+                )
+    return [row[: place + 1] for place, row in enumerate(root)]
+
+
 def correlations_of(root: Triangle) -> dict[Pair, Any]:
     return {(column, row): _dot(root[row], root[column]) for column, row in pairs(len(root))}
 

@@ -111,12 +111,23 @@ class Parameters:
             )
         values = np.array([found[place] for place in range(len(self.items))])
         for block, span, _ in self.spans():
-            if not block.is_possible(values[span].tolist()):
-                raise ModelError(
-                    f"`{argument}` gives values of {listing(self.names[span])} that cannot hold together: "
-                    "they make no valid covariance. Choose weaker correlations."
-                )
+            self._require_possible(block, span, values[span].tolist(), argument)
         return values
+
+    def require_possible_holds(self) -> None:
+        """A matrix or a process whose correlations are all held must be a valid one."""
+        for block, span, held in self.spans():
+            if held and all(parameter.kind == "sd" or place in held for place, parameter in enumerate(block.parameters)):
+                with np.errstate(all="ignore"):
+                    neutral = [np.float64(parameter.kind == "sd") for parameter in block.parameters]
+                    self._require_possible(block, span, block.values(neutral, held, np), "fix")
+
+    def _require_possible(self, block: Block, span: slice, values: list[float], argument: str) -> None:
+        if not (np.isfinite(values).all() and block.is_possible(values)):
+            raise ModelError(
+                f"`{argument}` gives values among {listing(self.names[span])} that cannot hold together: "
+                "they make no valid covariance. Choose weaker correlations."
+            )
 
     def holding(self, held: Mapping[int, float]) -> "Parameters":
         """These parameters, with some more of them held."""
