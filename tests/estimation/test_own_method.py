@@ -1,0 +1,72 @@
+"""A researcher's own approximation, and the problem that it is written against."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import nlmebayes as nb
+from tests.estimation.sameness import assert_same
+
+
+def my_laplace(problem, theta, weight=0.5):
+    u = problem.modes(theta)
+    return problem.log_joint(theta, u) - weight * problem.curvature(theta, u).logdet
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["orange", *(pytest.param(n, marks=pytest.mark.slow) for n in ("pastes", "penicillin", "phenobarb"))],
+)
+def test_a_function_gets_fitting_and_standard_errors(example, fitted, name):
+    fit = nb.fit(*example(name), my_laplace)
+    assert_same(fit, fitted(name))
+    assert fit.method == "my_laplace" and "my_laplace" in str(fit)
+
+
+def test_options_are_passed_to_the_function(example, fitted):
+    def constant(problem, theta, level):
+        return 0 * problem.zeros()[0] + level
+
+    for level in (1.0, 2.0):
+        terms = nb.loglik(*example("orange"), constant, at=fitted("orange"), by_group=True, level=level)
+        assert terms.to_dict() == {f"T{tree}": level for tree in range(1, 6)}
+
+
+def test_a_function_must_give_a_term_for_each_group(example, fitted):
+    with pytest.raises(nb.ModelError, match=r"shape \(5,\), but it returned shape \(\)"):
+        nb.loglik(*example("orange"), lambda problem, theta: theta.sum(), at=fitted("orange"))
+
+
+def test_the_problem_is_the_models_density(example, fitted):
+    model, data = example("orange")
+    top, middle, scale, sd, sigma = fitted("orange").estimates
+    shape = 1 / (1 + np.exp((middle - data.age) / scale))
+    u = np.linspace(-1, 1, 5)
+    conditional = stats.norm.logpdf(data.circumference, (top + sd * np.repeat(u, 7)) * shape, sigma)
+    curvature = 1 + ((sd * shape / sigma) ** 2).groupby(data.Tree).sum().to_numpy()
+    score = (sd * shape * (data.circumference - top * shape) / sigma**2).groupby(data.Tree).sum().to_numpy()
+
+    def quantities(theta):
+        factor = problem.curvature(theta, u[None], "exact")
+        return (
+            problem.log_conditional(theta, u[None]),
+            problem.log_joint(theta, u[None]),
+            problem.modes(theta)[0],
+            factor.logdet,
+            factor.solve(u[None])[0],
+            factor.unwhiten(u[None])[0],
+        )
+
+    with jax.enable_x64(True):
+        problem = nb.problem(model, data)
+        found = np.array(jax.jit(quantities)(problem.theta(fitted("orange"))))
+    assert list(problem.groups) == sorted(set(data.Tree))
+    by_tree = conditional.reshape(5, 7).sum(1)
+    expected = [by_tree, by_tree - u**2 / 2, score / curvature, np.log(curvature), u / curvature]
+    assert found == pytest.approx(np.array([*expected, u / np.sqrt(curvature)]))
+
+
+def test_the_problem_warns_of_single_precision(example):
+    with pytest.warns(UserWarning, match="enable_x64"):
+        nb.problem(*example("orange"))
