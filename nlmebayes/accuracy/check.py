@@ -22,6 +22,7 @@ from nlmebayes.parameters.space import Parameters
 STEP = 1e-3  # of a difference, in standard errors
 LONGEST = 2.0  # multiple of a Newton step
 TOO_SMALL_TO_MATTER = 0.01  # a step's squared length, in standard errors
+REWEIGHTED_DRAWS = 400
 WIDTH = 100
 
 
@@ -91,7 +92,7 @@ def check(fitted: Fitted) -> Check:
         deviation = measure(fitted, standard)
     words = [deviation.describe(method.name, " at its own estimate"), f"The reference is {standard}."]
     if deviation.max_shift > FAIR_SHIFT:
-        words.append("The corrections are one Newton step, and so rough: nb.compare refits.")
+        words.append("Corrections this large are rough: nb.compare refits.")
     if estimate.boundary:
         names = listing(bound.parameters.names[place] for place in estimate.boundary)
         words.append(f"What is on a boundary ({names}) was left there: nb.compare lets it move.")
@@ -122,15 +123,16 @@ def _of_maximum(fitted: Fitted, standard: Standard) -> Deviation:
 
 
 def _of_sampler(fitted: Fitted, standard: Standard) -> Deviation:
-    """A posterior mean moves by its covariance with the error in the log-likelihood, taken here as linear."""
-    estimate = fitted.estimate
+    """Some draws are weighted by the exact likelihood over Laplace's, to see where their mean goes."""
+    estimate, draws = fitted.estimate, fitted.draws(REWEIGHTED_DRAWS, np.random.default_rng(0)).values
     likelihood, total = standard.method.evaluate(fitted.bound, estimate.values)
     laplace, own = Laplace().evaluate(fitted.bound, estimate.values)
-    step = newton_step(fitted.parameters, estimate, total.gradient - own.gradient)
+    logs = np.array([likelihood.at(draw).value - laplace.at(draw).value for draw in draws])
+    step = (np.exp(logs - np.logaddexp.reduce(logs)) - 1 / len(draws)) @ (draws - estimate.values)
     return Deviation(
         names=fitted.parameters.names,
         values=estimate.values,
-        exact=_moved(fitted.parameters, estimate.values, step),
+        exact=estimate.values + step,
         shift=-step / np.where(estimate.std_errors > 0, estimate.std_errors, np.nan),
         se_ratio=np.nan * step,
         by_cluster=laplace.by_cluster(own) - likelihood.by_cluster(total),

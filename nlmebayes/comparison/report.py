@@ -14,7 +14,7 @@ from nlmebayes.comparison import display, errors
 from nlmebayes.comparison.dataset import has_reference
 from nlmebayes.comparison.lineup import Lineup
 from nlmebayes.comparison.plots.kinds import KINDS
-from nlmebayes.comparison.verdict import duration, remarks, verdict
+from nlmebayes.comparison.verdict import decimals, duration, remarks, verdict
 from nlmebayes.errors import ModelError
 from nlmebayes.output import html, summary
 from nlmebayes.output.page import as_png, picture, write_page
@@ -86,9 +86,12 @@ def _error_cells(lineup: Lineup, dataset: xr.Dataset) -> dict[str, pd.DataFrame]
 def _explanation_cells(lineup: Lineup, dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     if "posterior" not in dataset.attrs or not lineup.maxima:
         return {}
-    table = errors.explanation(lineup, dataset)[["gap", *errors.PARTS, "mc_error"]]
-    cells = table.map("{:z.3g}".format).rename(columns={"mc_error": "Monte Carlo error"})
-    return {f"From {label}": cells.loc[label].iloc[lineup.bound.parameters.free] for label in lineup.maxima}
+    parts = {"prior's pull": "prior", "skew": "skew", "Monte Carlo error": "mc_error"}
+    columns = {f"from {label}": dataset["approximation"].loc[label].values for label in lineup.maxima}
+    columns |= {heading: dataset[name].values for heading, name in parts.items()}
+    table = pd.DataFrame(columns, list(lineup.bound.parameters.names)).iloc[lineup.bound.parameters.free]
+    cells = table.apply(lambda row: row.map(f"{{:z.{decimals(row.iloc[-1]) + 1}f}}".format), axis=1)
+    return {"Parameter": cells}
 
 
 def _pictures(lineup: Lineup, dataset: xr.Dataset) -> Iterator[tuple[str, Markup]]:

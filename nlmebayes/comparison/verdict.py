@@ -1,5 +1,6 @@
 """Which method to believe, in plain words."""
 
+import math
 from collections import defaultdict
 
 import numpy as np
@@ -46,6 +47,11 @@ def duration(seconds: float) -> str:
     return f"{seconds:.2g}" if seconds < 10 else f"{seconds:.0f}"
 
 
+def decimals(error: float) -> int:
+    """As many as show the first digit of a Monte Carlo error."""
+    return max(-math.floor(math.log10(error)), 0) if error > 0 else 0
+
+
 def _conclusion(dataset: xr.Dataset) -> str:
     if not has_reference(dataset):
         return f"No reference could be certified, so the methods are not ranked: {dataset.attrs['doubt']}."
@@ -86,9 +92,10 @@ def _on_posterior(dataset: xr.Dataset, label: str) -> str:
     if deviation.worst is None:
         return words
     own = dataset.loc[{"method": label, "parameter": deviation.worst}]
-    gap = float(own["estimate"] - own["reference_estimate"])
+    gap, error = float(own["estimate"] - own["reference_estimate"]), float(own.get("mc_error", np.nan))
+    form = f"+z.{decimals(error)}f" if label == dataset.attrs.get("posterior") else "+.2g"
     words += (
-        f" The furthest from the reference is {deviation.worst}, by {gap:+.2g} "
+        f" The furthest from the reference is {deviation.worst}, by {gap:{form}} "
         f"({deviation.max_shift:.2g} standard errors)"
     )
     if label != dataset.attrs.get("posterior"):
@@ -96,5 +103,5 @@ def _on_posterior(dataset: xr.Dataset, label: str) -> str:
     parts = {"the prior's pull": float(own["prior"]), "the posterior's skew": float(own["skew"])}
     if not np.isclose(sum(parts.values()), gap):
         parts["Laplace's approximation"] = gap - sum(parts.values())
-    listed = ", ".join(f"{part:+.2g} is {name}" for name, part in parts.items())
-    return f"{words}: {listed}, and the Monte Carlo error is {float(own['mc_error']):.1g}."
+    listed = ", ".join(f"{part:{form}} is {name}" for name, part in parts.items())
+    return f"{words}: {listed}, and the Monte Carlo error is {error:.{decimals(error)}f}."

@@ -1,5 +1,7 @@
 """The approximations' errors against time, against nodes, and group by group."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -30,7 +32,7 @@ def against_time(lineup: Lineup, dataset: xr.Dataset) -> Figure:
         own = dataset.isel(method=number)
         for axes, name in zip(panels, ("max_shift", "loglik_error"), strict=True):
             size = np.maximum(np.abs(own[name]), FLOOR)
-            (point,) = axes.plot(own["seconds"], size, linestyle="", markersize=8, **series_style(number))
+            (point,) = axes.plot(own["seconds"], size, markersize=9, **_hollow(number))
         entries.append((point, lineup.labels[number]))
     seconds = dataset["seconds"].values[graded]
     for axes in panels:
@@ -70,9 +72,9 @@ def by_group(lineup: Lineup, dataset: xr.Dataset) -> Figure:
     has_more, level = errors.shape[1] > len(worst), plain(lineup.bound.clusters.name)
     figure, panels = new_figure(1 + has_more, panel_size=(4.2, 0.6 + 0.2 * len(worst)), sharex=True)
     entries = []
-    for number in shown:
-        style = series_style(number) | {"linestyle": "", "fillstyle": "none"}
-        (points,) = panels[0].plot(errors[number, worst], np.arange(len(worst)), **style)
+    for number, offset in zip(shown, np.linspace(-0.4, 0.4, len(shown) + 2)[1:-1], strict=True):
+        style = _hollow(number)
+        (points,) = panels[0].plot(errors[number, worst], np.arange(len(worst)) + offset, **style)
         entries.append((points, lineup.labels[number]))
         if has_more:
             panels[1].ecdf(errors[number][np.isfinite(errors[number])], color=style["color"])
@@ -100,6 +102,11 @@ def require_groups(lineup: Lineup, kind: str) -> None:
             "crossed effects tie all the data together" if lineup.bound.groups else "it has no random effects"
         )
         raise ModelError(f"The {kind} plot needs a likelihood that is a product over groups, but {why}.")
+
+
+def _hollow(number: int) -> dict[str, Any]:
+    """So that methods which agree do not hide each other."""
+    return series_style(number) | {"linestyle": "", "fillstyle": "none", "markeredgewidth": 1.3}
 
 
 def _error_panels(across: str) -> tuple[Figure, list[Axes]]:

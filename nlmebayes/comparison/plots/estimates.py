@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
@@ -24,7 +25,7 @@ DASHES = ("-", "--", "-.", ":")  # so that curves which coincide can all be seen
 def forest(lineup: Lineup, dataset: xr.Dataset, parameters: Names = None) -> Figure:
     places, rows = _places(lineup, parameters), np.arange(len(lineup.labels))
     figure, panels = new_figure(
-        len(places), columns=_columns(places), panel_size=(2.9, 0.75 + 0.22 * len(rows)), sharey=True
+        len(places), columns=_columns(places), panel_size=(2.9, 0.85 + 0.22 * len(rows)), sharey=True
     )
     for axes, place in zip(panels, places, strict=True):
         own = dataset.isel(parameter=place)
@@ -37,7 +38,7 @@ def forest(lineup: Lineup, dataset: xr.Dataset, parameters: Names = None) -> Fig
             axes.axvline(middle, color=GREY, linewidth=0.7, zorder=0)
             if reach > 0:
                 axes.axvspan(middle - reach, middle + reach, color=GREY, alpha=0.2, linewidth=0, zorder=0)
-        axes.set_title(plain(own["parameter"].item(), 34), fontsize="medium")
+        _title(axes, own["parameter"].item())
         axes.xaxis.set_major_locator(MaxNLocator(4))
     panels[0].set_yticks(rows, [plain(label, 36) + _mark(lineup, label) for label in lineup.labels])
     panels[0].set_ylim(len(rows) - 0.4, -0.6)
@@ -70,7 +71,7 @@ def densities(lineup: Lineup, dataset: xr.Dataset, parameters: Names = None) -> 
             else:
                 line = axes.axvline(estimate.values[place], color=colour, linestyle=dashes)
                 entries.setdefault(label, line)
-        axes.set_title(plain(parameter.name, 34), fontsize="medium")
+        _title(axes, parameter.name)
         axes.set(yticks=[], ylim=(0, None))
         axes.spines["left"].set_visible(False)
         axes.xaxis.set_major_locator(MaxNLocator(4))
@@ -85,6 +86,11 @@ def _places(lineup: Lineup, names: Names) -> list[int]:
 
 def _columns(places: list[int]) -> int:
     return 2 if len(places) == 4 else 3 if len(places) <= 12 else 4
+
+
+def _title(axes: Axes, name: str) -> None:
+    """An empty first line keeps it apart from the panel above."""
+    axes.set_title(f"\n{plain(name, 34)}", fontsize="medium", linespacing=0.7)
 
 
 def _mark(lineup: Lineup, label: str) -> str:
