@@ -2,10 +2,11 @@
 
 A term belongs to the outermost level within whose groups its columns are constant, or else to the residuals.
 Each of these strata has as many degrees of freedom as it adds groups, less the coefficients that it holds.
-In a nonlinear model the columns are the derivatives of the mean in the coefficients.
+The columns are the mean's derivatives in the coefficients. Those of a nonlinear mean count as changing in
+every row, as in nlme.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def term_degrees(fitted: Fitted, terms: Sequence[Sequence[int]]) -> np.ndarray:
     if fitted.method.name != "lme" or not terms:
         return np.full(len(terms), np.inf)
     bound = fitted.bound
-    by_coefficient = _strata(bound, fitted.estimate.values)
+    by_coefficient = _strata(bound)
     strata = np.array([by_coefficient[list(term)].max() for term in terms])
     left = _room(bound, has_intercept=bool((strata == CONSTANT).any()))
     for stratum, term in zip(strata, terms, strict=True):
@@ -53,42 +54,29 @@ def _room(bound: BoundModel, *, has_intercept: bool) -> np.ndarray:
     return room
 
 
-def _strata(bound: BoundModel, values: np.ndarray) -> np.ndarray:
-    observed, rows = bound.rows.observed, bound.rows
-    matrices = {p.parameter: p.coding.matrix(rows.table, rows.previous) for p in bound.structure.predictors}
-    slopes = _slopes(bound, values, matrices)
+def _strata(bound: BoundModel) -> np.ndarray:
+    rows, observed = bound.rows, bound.rows.observed
     partitions = [np.zeros(observed.sum(), dtype=np.intp), *(g.codes[observed] for g in bound.groups)]
     strata = []
-    for parameter, matrix in matrices.items():
-        for column in matrix.T:
-            derivative = (column * slopes[parameter])[observed]
-            constant = [_is_constant(derivative, codes) for codes in partitions]
+    for predictor in bound.structure.predictors:
+        slope = _slope(bound, predictor.parameter)
+        for column in predictor.coding.matrix(rows.table, rows.previous).T:
+            constant = [_is_constant((column * slope)[observed], codes) for codes in partitions]
             strata.append(CONSTANT + [*constant, True].index(True))
     return np.array(strata)
 
 
-def _slopes(
-    bound: BoundModel, values: np.ndarray, matrices: Mapping[str, np.ndarray]
-) -> dict[str, np.ndarray]:
-    """Proportional to the mean's derivative in each of its parameters. NumPy spares a summary any compiling."""
-    recipe, inputs = bound.mean.recipe, bound.mean.inputs
-    expression = recipe.expression
-    if expression is None or recipe.is_recursive:  # a function or a recursion is taken to vary by row
-        return dict.fromkeys(matrices, np.arange(1.0, len(bound.rows) + 1))
-
-    def mean(parameters: Mapping[str, np.ndarray]) -> np.ndarray:
-        known = {**inputs, **parameters}
-        for name, body in recipe.defines:
-            known[name] = evaluate_with(body, known)
-        return evaluate_with(expression, known)
-
-    at = {
-        p.parameter: matrices[p.parameter] @ values[p.span] + inputs.get(linear.offset or "", 0)
-        for p, linear in zip(bound.structure.predictors, recipe.predictors, strict=True)
-    }
-    centre = mean(at)
-    with np.errstate(invalid="ignore"):
-        return {name: mean(at | {name: x + (0.01 * np.abs(x).max() or 1)}) - centre for name, x in at.items()}
+def _slope(bound: BoundModel, parameter: str) -> np.ndarray:
+    """A linear mean's derivative in one of its parameters; for any other mean, numbers that all differ."""
+    recipe = bound.mean.recipe
+    if recipe.expression is None or recipe.is_recursive or not recipe.is_linear:
+        return np.arange(1.0, len(bound.rows) + 1)
+    at_0_and_1 = {name: [[0], [name == parameter]] for name in bound.specification.predictors}
+    known = {**bound.mean.inputs, **at_0_and_1}
+    for name, body in recipe.defines:
+        known[name] = evaluate_with(body, known)
+    means = np.broadcast_to(evaluate_with(recipe.expression, known), (2, len(bound.rows)))
+    return means[1] - means[0]
 
 
 def _is_constant(column: np.ndarray, codes: np.ndarray) -> bool:

@@ -102,6 +102,6 @@ def _require_constant(fitted: Fitted, expression: Expression) -> None:
         uses = [each for each in reachable([name], defines) if each not in defines]
         if name in defines and any(each in varying or each not in names for each in uses):
             raise ModelError(
-                f"{name!r} changes with the data, so it has no single value. Use predict(data, what={name!r}), "
-                "or write it out in the coefficients."
+                f"{name!r} changes with the data, so it has no single value. "
+                f"Use predict(data, what={name!r}), or write it out in the coefficients."
             )

@@ -1,4 +1,4 @@
-"""Wald tests of coefficients and terms. With infinite denominator degrees of freedom, t is z and F is χ²/df."""
+"""Wald tests of coefficients and terms. With an infinite denominator, t is z and F is χ²/df."""
 
 from collections.abc import Sequence
 
@@ -44,8 +44,8 @@ def term_tests(fitted: Fitted, kind: str, together: str | Sequence[str] | None) 
         names = [read_choice("terms", name, terms) for name in one_or_many("terms", together)]
         if len(np.unique([degrees[name] for name in names])) > 1:
             raise ModelError(
-                f"The terms {listing(names)} have different denominator degrees of freedom, so no F test covers "
-                "them together. Test them apart, or compare fits with and without them by nb.anova."
+                f"The terms {listing(names)} have different denominator degrees of freedom, so no F test "
+                "covers them together. Test them apart, or compare fits with and without them by nb.anova."
             )
         places = sorted({place for name in names for place in terms[name]})
         rows[" + ".join(names)] = _test(fitted, places, [], degrees[names[0]])

@@ -66,8 +66,8 @@ def require_comparable(first: Fitted, second: Fitted, names: str) -> None:
     if not _have_same_responses(one, other):
         raise ModelError(
             f"{names} have different responses ({one.specification.response.label} and "
-            f"{other.specification.response.label} do not hold the same values), so their likelihoods are of "
-            "different data. Fit both to one response, on one scale."
+            f"{other.specification.response.label} do not hold the same values), so their likelihoods "
+            "are of different data. Fit both to one response, on one scale."
         )
     if (one.specification.family in CONTINUOUS) != (other.specification.family in CONTINUOUS):
         raise ModelError(
@@ -80,13 +80,13 @@ def require_comparable(first: Fitted, second: Fitted, names: str) -> None:
         )
     if first.method.is_restricted and not _have_same_fixed_effects(one, other):
         raise ModelError(
-            f"{names} are by REML with different fixed effects, so their restricted likelihoods are of different "
-            "data. Fit both with reml=False."
+            f"{names} are by REML with different fixed effects, so their restricted likelihoods are of "
+            "different data. Fit both with reml=False."
         )
     if not (_is_exact(first) or _is_exact(second)) and _approximation(first) != _approximation(second):
         raise ModelError(
-            f"{names} use different approximations, {first.method.label} and {second.method.label}, whose errors "
-            "would pass for a difference in fit. Fit both by one method; nb.compare compares methods."
+            f"{names} use different approximations, {first.method.label} and {second.method.label}, whose "
+            "errors would pass for a difference in fit. Fit both by one method; nb.compare compares methods."
         )
 
 
@@ -120,7 +120,7 @@ def _is_plainly_nested(small: BoundModel, large: BoundModel) -> bool:
 def _have_same_rows(one: BoundModel, other: BoundModel) -> bool:
     """Rows of two different tables can be told apart only by their responses."""
     used = [bound.rows.table.positions[bound.rows.observed] for bound in (one, other)]
-    return not one.source.index.equals(other.source.index) or np.array_equal(*used)
+    return not one.source.index.equals(other.source.index) or np.array_equal(used[0], used[1])
 
 
 def _have_same_responses(one: BoundModel, other: BoundModel) -> bool:

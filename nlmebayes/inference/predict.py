@@ -137,7 +137,7 @@ class _Predictor:
             yield np.array([self._average(values, nodes, weights) for values in draws.values])
 
     def _average(self, values: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Over the random effects. Each row's mean involves one group of each level, so all share the nodes."""
+        """Over the random effects. A row's mean involves one group a level, so all share the nodes."""
         bound, total = self.target.bound, np.zeros(len(self.target.bound.rows))
         roots, edges = effect_roots(bound, values), np.cumsum(bound.parameters.packing.effects)[:-1]
         pieces = -(-len(nodes) * len(total) // (1 << 23))  # of about 64 MB

@@ -104,7 +104,7 @@ class Profile:
         return max(attempts, key=lambda refit: _height(refit) + HIGHER * refit.converged)
 
     def _starts(self, value: float) -> Iterator[np.ndarray]:
-        # Only from between here and the estimate: a refit from further out may have left this optimum's ridge.
+        # Only from between here and the estimate: a refit further out may have left this optimum's ridge.
         low, high = sorted((value, self.centre))
         usable = [x for x, refit in self.refits.items() if low <= x <= high and refit.converged]
         nearest = min(usable, key=lambda x: abs(x - value), default=self.centre)
@@ -165,9 +165,9 @@ class Profiler:
                 self._fitted.bound
             )
             advice = (
-                "The fixed point of lme is not the peak of its own log-likelihood; laplace has exact profiles."
+                "The fixed point of lme is not quite the peak of its log-likelihood. That of laplace is."
                 if is_fixed_point
-                else "The fit is not the best optimum, so its intervals are wrong: fit again with that `start`."
+                else "The fit is not the best optimum, so its intervals are wrong: fit again from there."
             )
             warn(
                 f"With {name} = {value:.4g} the log-likelihood is {rise:.3g} higher than the fit's. {advice}"

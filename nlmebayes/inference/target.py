@@ -15,6 +15,7 @@ from nlmebayes.inference.simulate import effect_roots
 from nlmebayes.language.tree import Name
 from nlmebayes.model.columns import group_names
 from nlmebayes.model.defines import reachable
+from nlmebayes.model.specification import MeanFunction
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Target:
     def effects(
         self, draws: Draws, drawn: Sequence[int] = (), rng: np.random.Generator | None = None
     ) -> list[np.ndarray]:
-        """A fitted group has its own. Others have zero or, at the levels in `drawn`, a draw from the population."""
+        """A fitted group has its own. Others have zero, or at the `drawn` levels the population's spread."""
         found = []
         roots = effect_roots(self.bound, draws.values)
         for level, (root, numbers) in enumerate(zip(roots, self.fitted_group, strict=True)):
@@ -105,6 +106,8 @@ def _table(model: BoundModel, frame: pd.DataFrame, needed: list[str], used: Sequ
                 "or predict for the population with level=0."
             )
     essential = {*counted, *residual_columns(model.specification)}
+    if isinstance(model.specification.mean, MeanFunction):
+        essential |= set(model.specification.mean.arguments)
     essential |= {
         name for name in (order.grouping if order else ()) if name in {*present, *frame.index.names}
     }

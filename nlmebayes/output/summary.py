@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.model.mean_function import signature_of
 
 WIDTH = 100
 SECTIONS = {
@@ -46,7 +47,7 @@ def model_lines(fitted: Fitted) -> list[str]:
     lines = [model.formula, *(f"{name} ~ {formula}" for name, formula in model.params.items())]
     lines += [f"{name} = {expression}" for name, expression in model.define.items()]
     if model.mean is not None:
-        lines.insert(1, f"mean: the function {getattr(model.mean, '__name__', type(model.mean).__name__)}")
+        lines.insert(1, f"mean: the function {signature_of(model.mean).name}")
     if model.family != "gaussian":
         lines.append(f"family: {model.family}, {fitted.bound.specification.link} link")
     variance = " × ".join(model.variance) if isinstance(model.variance, tuple) else model.variance

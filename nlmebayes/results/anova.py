@@ -24,7 +24,7 @@ def anova(*fits: Fit, **named: Fit) -> pd.DataFrame:
     Raises:
         ModelError: if the likelihoods cannot be compared, with the reason.
     """
-    labelled: dict[object, Fit] = {**dict(enumerate(fits, 1)), **named}
+    labelled: dict[int | str, Fit] = dict([*enumerate(fits, 1), *named.items()])
     if not labelled or not all(isinstance(fit, Fit) for fit in labelled.values()):
         raise ModelError("nb.anova takes fits, each as an argument of its own: nb.anova(smaller, larger).")
     if len(labelled) == 1:

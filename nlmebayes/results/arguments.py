@@ -1,7 +1,7 @@
 """The arguments that several public functions share."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from nlmebayes.results.fit import Fit
 
 __all__ = ["Values", "read_at", "read_seed", "read_start"]
 
-Values = Fit | Mapping[str, float] | pd.Series
+Values: TypeAlias = Fit | Mapping[str, float] | pd.Series
 
 
 def read_start(bound: BoundModel, start: Values | None) -> dict[int, float]:
@@ -28,8 +28,8 @@ def read_at(bound: BoundModel, at: Values) -> np.ndarray:
     for place, held in parameters.held.items():
         if not np.isclose(values[place], held, rtol=1e-9, atol=0):
             raise ModelError(
-                f"`at` gives {parameters.names[place]} as {values[place]:g}, but the model holds it at {held:g}. "
-                "Leave it out of `at`, or change `fix`."
+                f"`at` gives {parameters.names[place]} as {values[place]:g}, but the model holds it at "
+                f"{held:g}. Leave it out of `at`, or change `fix`."
             )
     return values
 

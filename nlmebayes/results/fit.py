@@ -188,7 +188,7 @@ class Fit:
         return bootstrap(self._fitted, replicates, seed, progress=progress)
 
     def coefficient_tests(self) -> pd.DataFrame:
-        """A test that each coefficient is zero. `df` is nlme's for lme, and otherwise infinite: t is then z."""
+        """A test that each coefficient is zero. `df` is nlme's for lme; otherwise infinite, so t is z."""
         from nlmebayes.inference.hypotheses import coefficient_tests
 
         return coefficient_tests(self._fitted)
@@ -224,7 +224,7 @@ class Fit:
         return effects.shrinkage(self._fitted)
 
     def coef(self, group: str | None = None) -> pd.DataFrame:
-        """Each group's own coefficients: the fixed effects plus its random effects, and those of outer groups."""
+        """Each group's own coefficients: the fixed effects, plus its random effects and outer groups'."""
         return effects.group_coefficients(self._fitted, group)
 
     def predict(
@@ -276,7 +276,7 @@ class Fit:
         return by_callers_row(self._fitted.bound, found, kind)
 
     def autocorrelation(self, kind: str = "normalized", lags: int | None = None) -> pd.DataFrame:
-        """The `autocorrelation` of a kind of residual within the innermost groups, and its `pairs`, by lag."""
+        """By lag, the `autocorrelation` of residuals within the innermost groups, and its `pairs`."""
         from nlmebayes.inference.residuals import autocorrelation
 
         return autocorrelation(self._fitted, kind, lags)

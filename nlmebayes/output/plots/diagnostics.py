@@ -29,7 +29,7 @@ def plot_residuals(
     for axes, variable in zip(grid, panels, strict=True):
         axes.axhline(0, color=GREY, linewidth=0.8)
         axes.scatter(variable.jittered(), values, **variables.dots(bound.observations))
-        axes.plot(*variables.trend(variable.values, values), color=ORANGE, marker=".", label="mean in bins")
+        axes.plot(*variables.trend(variable, values), color=ORANGE, marker=".", label="mean in bins")
         axes.set_xlabel(plain(variable.name))
         variable.mark(axes)
     grid[0].set_ylabel(label)
@@ -51,7 +51,8 @@ def plot_normal(fitted: Fitted, *, residuals: str | None = None, level: LevelLik
 
 
 def plot_autocorrelation(fitted: Fitted, *, residuals: str | None = None, lags: int | None = None) -> Figure:
-    kind = _kind(fitted, residuals)
+    # Residuals from the modes have a negative autocorrelation even if the errors have none.
+    kind = read_kind(residuals or ("quantile" if fitted.bound.series is None else "normalized"))
     table = autocorrelation(fitted, kind, lags)
     figure, (axes,) = new_figure()
     later = table.iloc[1:]
@@ -66,14 +67,9 @@ def plot_autocorrelation(fitted: Fitted, *, residuals: str | None = None, lags: 
     return figure
 
 
-def _kind(fitted: Fitted, kind: str | None) -> str:
-    """By default, one that is standard normal if the model holds."""
-    default = "normalized" if fitted.bound.observation.is_normal else "quantile"
-    return read_kind(default if kind is None else kind)
-
-
 def _residuals(fitted: Fitted, kind: str | None, level: LevelLike) -> tuple[str, np.ndarray]:
-    kind = _kind(fitted, kind)
+    """By default, a kind that is normal if the model holds."""
+    kind = read_kind(kind or ("normalized" if fitted.bound.observation.is_normal else "quantile"))
     return f"{kind.capitalize()} residual", residuals(fitted, kind, level)
 
 
@@ -89,4 +85,4 @@ def _draw_normal(axes: Axes, ordered: np.ndarray) -> None:
         expected, centre + spread * low, centre + spread * high, color=GREY, alpha=0.2, linewidth=0
     )
     axes.plot(expected, centre + spread * expected, color=GREY, linewidth=0.8)
-    axes.scatter(expected, ordered, **variables.dots(count) | {"alpha": 0.8})
+    axes.scatter(expected, ordered, **variables.dots(count, alpha=0.8))

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.data.labels import Labels, label_text
 from nlmebayes.estimation.fitted import Fitted
-from nlmebayes.inference.levels import LevelLike, enclosing, read_group
+from nlmebayes.inference.levels import LevelLike, read_group
 from nlmebayes.inference.options import one_or_many, read_choice, read_count
 from nlmebayes.inference.predict import predict
 from nlmebayes.language.tree import names_in
@@ -21,6 +21,10 @@ from nlmebayes.output.plots.variables import Variable
 
 PANELS_A_PAGE = 24
 POINTS_A_CURVE = 96
+LINES: dict[str, dict[str, Any]] = {
+    "population": {"color": ORANGE, "linestyle": "--"},
+    "group": {"color": BLUE},
+}
 SIDES = {0: ("o", "observed"), -1: ("v", "below this"), 1: ("^", "above this")}
 
 
@@ -43,31 +47,19 @@ def plot_groups(
     members = [np.flatnonzero(panels.codes == code) for code in shown]
     across = variables.abscissa(bound, x) or _row_numbers(panels)
 
-    fixed = (
-        {name for k in enclosing(bound, level) for name in bound.structure.levels[k].grouping}
-        if factor
-        else set()
-    )
-    is_smooth = _is_function_of(bound, across, members, fixed)
-    curves = {"population": (0, {"color": ORANGE, "linestyle": "--"})}
-    if factor:
-        curves["group"] = (factor, {"color": BLUE})  # type: ignore[assignment]
+    is_smooth = _is_function_of(bound, across, members)
 
     size = (2.1, 1.7) if len(shown) > 6 else (3.2, 2.6)
     columns = 6 if len(shown) > 16 else None
     figure, grid = new_figure(len(shown), columns=columns, panel_size=size, sharex=True, sharey=True)
-    for name, (own_level, style) in curves.items():
-        lines = _curves(fitted, across, members, own_level, is_smooth=is_smooth)
-        for axes, (xs, ys) in zip(grid, lines, strict=True):
-            # Where other covariates change too, a line between the rows would show what the model does not say.
-            is_joined = is_smooth or len(np.unique(xs)) == len(xs) > 1
-            marks = {} if is_smooth else {"marker": "_", "markersize": 7, "linewidth": 0.8 * is_joined}
-            axes.plot(xs, ys, label=name, **style, **marks)
+    _draw_curves(grid, _curves(fitted, across, members, 0, is_smooth=is_smooth), "population", is_smooth)
+    if factor:
+        _draw_curves(grid, _curves(fitted, across, members, factor, is_smooth=is_smooth), "group", is_smooth)
     for axes, code, rows in zip(grid, shown, members, strict=True):
         _draw_data(axes, bound, across, rows)
         axes.set_title(plain(panels.texts[code], 24), fontsize="small", pad=2)
         across.mark(axes)
-    handles = {line.get_label(): line for axes in grid for line in axes.lines}
+    handles = {str(line.get_label()): line for axes in grid for line in axes.lines}
     figure.legend(handles.values(), handles, loc="outside right upper", frameon=False, fontsize="small")
     figure.supxlabel(plain(across.name), fontsize="medium")
     figure.supylabel(variables.response_label(bound), fontsize="medium")
@@ -89,7 +81,7 @@ def _row_numbers(panels: Labels) -> Variable:
     )
 
 
-def _is_function_of(bound: BoundModel, x: Variable, members: list[np.ndarray], fixed: set[str]) -> bool:
+def _is_function_of(bound: BoundModel, x: Variable, members: list[np.ndarray]) -> bool:
     """Whether each group's mean can be computed between its rows, from x alone."""
     used, table = variables.covariates(bound), bound.rows.table
     factors = [
@@ -98,14 +90,9 @@ def _is_function_of(bound: BoundModel, x: Variable, members: list[np.ndarray], f
         for term in (*formula.terms, *(term for random in formula.random for term in random.terms))
         for factor in term
     ]
-    is_category = any(factor.categorical and x.name in names_in(factor.expression) for factor in factors)
-    if (
-        bound.specification.order
-        or x.levels is not None
-        or x.name not in used
-        or is_category
-        or x.name in fixed
-    ):
+    categories = {name for factor in factors if factor.categorical for name in names_in(factor.expression)}
+    categories |= {name for level in bound.structure.levels for name in level.grouping}
+    if bound.specification.order or x.levels is not None or x.name not in used or x.name in categories:
         return False
     others = [table.labels(name).codes for name in used if name != x.name]
     return all(np.ptp(codes[rows]) == 0 for codes in others for rows in members)
@@ -126,6 +113,16 @@ def _curves(
     frame[x.name] = np.tile(line, len(members))
     heights = predict(fitted, frame, level, scale=scale).to_numpy().reshape(len(members), -1)
     return [(line, each) for each in heights]
+
+
+def _draw_curves(
+    grid: list[Axes], curves: list[tuple[np.ndarray, np.ndarray]], name: str, is_smooth: bool
+) -> None:
+    for axes, (x, y) in zip(grid, curves, strict=True):
+        # Rows that share an x differ in something else, so no one line runs through them.
+        is_joined = len(np.unique(x)) == len(x) > 1
+        marks: dict[str, Any] = {"marker": "_", "markersize": 7, "linewidth": 0.8 * is_joined}
+        axes.plot(x, y, label=name, **LINES[name], **({} if is_smooth else marks))
 
 
 def _draw_data(axes: Axes, bound: BoundModel, x: Variable, rows: np.ndarray) -> None:

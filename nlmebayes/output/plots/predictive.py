@@ -61,7 +61,7 @@ def plot_predictive_check(
     for axes, (title, rows) in zip(grid, panels.items(), strict=True):
         own = slice(first, first := first + len(cells[title]))
         if bound.specification.family != "bernoulli":
-            style = variables.dots(len(rows)) | {"color": GREY, "alpha": 0.3}
+            style = variables.dots(len(rows), color=GREY, alpha=0.3)
             axes.scatter(points[rows], (bound.outcome.y * factors)[rows], **style)
         centres = np.array([np.median(across.values[cell]) for cell in cells[title]])
         _draw(axes, centres, observed[:, own], bands[..., own], is_joined=across.levels is None)

@@ -61,10 +61,8 @@ def abscissa(bound: BoundModel, name: str | None) -> Variable | None:
     if name is not None:
         return column(bound, "x", name)
     codes = bound.groups[-1].codes if bound.groups else np.zeros(len(bound.rows))
-    names = [
-        *covariates(bound),
-        *filter(None, [specification.correlation and specification.correlation.time]),
-    ]
+    time = specification.correlation.time if specification.correlation else None
+    names = [*covariates(bound), *filter(None, [time])]
     return max(
         (column(bound, "x", each) for each in names),
         key=lambda x: (np.unique([codes, x.values], axis=1).shape[1], x.levels is None),
@@ -83,7 +81,7 @@ def response_label(bound: BoundModel) -> str:
     return plain(response.label) + (", as a proportion" if response.trials is not None else "")
 
 
-def dots(count: int) -> dict[str, Any]:
+def dots(count: int, **changes: Any) -> dict[str, Any]:
     """Smaller and fainter the more there are."""
     return {
         "s": float(np.clip(400 / max(count, 1) ** 0.6, 4, 18)),
@@ -91,11 +89,12 @@ def dots(count: int) -> dict[str, Any]:
         "color": BLUE,
         "linewidths": 0,
         "rasterized": count > 5000,
+        **changes,
     }
 
 
 def bin_numbers(values: np.ndarray, bins: int) -> np.ndarray:
-    """From 0, in order: one bin for each distinct value if there are few, or else bins of about equal count."""
+    """From 0, in order: a bin for each distinct value if there are few, or else bins of equal count."""
     distinct, numbers = np.unique(values, return_inverse=True)
     if len(distinct) <= bins:
         return numbers
@@ -103,10 +102,10 @@ def bin_numbers(values: np.ndarray, bins: int) -> np.ndarray:
     return np.unique(np.searchsorted(edges, values), return_inverse=True)[1]
 
 
-def trend(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The means of both in bins of x."""
-    kept = np.isfinite(x) & np.isfinite(y)
-    x, y = x[kept], y[kept]
-    numbers = bin_numbers(x, int(np.clip(len(x) ** 0.5 / 2, 2, 15)))
+def trend(across: Variable, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The means of both in bins of the variable."""
+    kept = np.isfinite(across.values) & np.isfinite(y)
+    x, y = across.values[kept], y[kept]
+    numbers = bin_numbers(x, len(across.levels or ()) or int(np.clip(len(x) ** 0.5 / 2, 2, 15)))
     counts = np.bincount(numbers)
     return np.bincount(numbers, x) / counts, np.bincount(numbers, y) / counts
