@@ -14,14 +14,9 @@ BINS = 10
 
 
 def require_explicit_priors(bound: BoundModel) -> None:
-    given, parameters = bound.model.priors, bound.parameters
-    missing = [
-        parameters.names[place]
-        for place in parameters.free
-        if not any(parameters.names[twin] in given for twin in parameters.tied(place))
-        and not (parameters.items[place].kind in ("sd", "cor") and parameters.items[place].kind in given)
-    ]
-    if missing:
+    from nlmebayes.bayes.priors import read_some_priors
+
+    if missing := read_some_priors(bound, bound.model.priors).missing:
         raise ModelError(
             f"A calibration needs a prior for {listing(missing, most=40)}. The default priors depend "
             "on the data, so the data cannot be drawn from them. Give each in the model's `priors`."

@@ -113,9 +113,7 @@ def read_design(design: Mapping[str, Any], group_names: list[str], folder: Path)
     if not set(GIVEN_KEYS) & set(design):
         return _read_layout(design, group_names)
     if len(design) > 1:
-        raise ModelError(
-            f"`design` has {listing(design)}. Give either `data`, or `dataset`, or a layout."
-        )
+        raise ModelError(f"`design` has {listing(design)}. Give either `data`, or `dataset`, or a layout.")
     if "dataset" in design:
         return Given(datasets.load(design["dataset"]))
     if isinstance(data := design["data"], pd.DataFrame):

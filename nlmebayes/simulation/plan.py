@@ -1,7 +1,7 @@
 """What is done to every data set of a study."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from nlmebayes.errors import ModelError, listing, suggestion
@@ -34,8 +34,7 @@ class Plan:
 
     def method(self, label: str, seed: int | None = None) -> Method:
         method = read_method(self.methods[label], seed=seed)
-        has_bar = "progress" in {field.name for field in fields(method)}
-        return replace(method, progress=False) if has_bar else method  # type: ignore[call-arg]
+        return replace(method, progress=False) if isinstance(method, Nuts) else method
 
     def intervals_of(self, label: str) -> list[str]:
         method = self.method(label)

@@ -67,7 +67,7 @@ def _run_fit(plan: Plan, label: str, bound: BoundModel, replicate: Replicate) ->
     known = {name: value for name, value in replicate.truth.items() if name in free}
     found = estimate(bound, method, read_start(bound, known if plan.start == "truth" else None))
     fit = Fit(Fitted(bound, method, found))
-    kinds = plan.intervals_of(label) if fit.converged else []
+    kinds = plan.intervals_of(label) if fit.converged or found.posterior is not None else []
     intervals, doubts = _intervals(fit, kinds, plan.level, list(free), replicate.seed)
     record = {
         "parameters": list(free),

@@ -1,0 +1,142 @@
+"""Real Dask clusters, on loopback."""
+
+import multiprocessing
+import os
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import psutil
+import pytest
+
+import nlmebayes as nb
+from nlmebayes.simulation import cluster, runner
+from nlmebayes.simulation.store import Store
+
+PATIENCE = 600  # seconds, after which a test has hung
+
+
+@pytest.fixture(scope="module")
+def client():
+    with cluster.local_cluster(2) as client:
+        yield client
+
+
+def test_a_run_on_one_worker_that_is_killed_halfway_goes_on(
+    study, study_file, run, undisturbed, assert_same, tmp_path
+):
+    # It has no `__main__` guard, which a study does not need. It stops dead after storing four batches.
+    (script := tmp_path / "script.py").write_text(
+        "import os, signal\n"
+        "import nlmebayes as nb\n"
+        "from nlmebayes.simulation.store import Store\n"
+        "add = Store.add\n"
+        "def add_then_die(store, *batch):\n"
+        "    add(store, *batch)\n"
+        "    if len(store.batches()) == 4:\n"
+        "        os.kill(os.getpid(), signal.SIGKILL)\n"
+        "Store.add = add_then_die\n"
+        f"nb.Study.from_toml({str(study_file)!r}).run({str(tmp_path / 'out')!r}, workers=1)\n"
+    )
+    # The pipes close only when the orphaned worker has ended too.
+    killed = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=PATIENCE)
+    assert killed.returncode == -signal.SIGKILL, killed.stderr
+    assert "/24 [" in killed.stderr  # the progress bar
+    stored = {path: path.read_bytes() for path in (tmp_path / "out" / "replicates").iterdir()}
+    assert len(stored) == 4 and not (tmp_path / "out" / "results.nc").exists()
+    (tmp_path / "out" / "replicates" / ".partial-0123.json").write_text('[{"truth": {"Inter')
+
+    before = _state_of_this_process()
+    assert_same(run(study(), tmp_path / "out", workers=1), undisturbed)
+    assert all(path.read_bytes() == content for path, content in stored.items())
+    assert _state_of_this_process() == before
+
+
+def test_two_workers_at_an_address_give_the_same_results(
+    study, run, undisturbed, assert_same, client, tmp_path
+):
+    from distributed import get_task_stream
+
+    with get_task_stream(client) as stream:
+        assert_same(run(study(), tmp_path, scheduler=client.scheduler.address), undisturbed)
+    assert len({task["worker"] for task in stream.data}) == 2
+    assert len(stream.data) < 24  # in batches
+
+
+def test_a_local_cluster_listens_on_loopback_alone(client):
+    processes = [psutil.Process(), *map(psutil.Process, client.run(os.getpid).values())]
+    sockets = [each for process in processes for each in process.net_connections() if each.status == "LISTEN"]
+    assert {each.laddr.ip for each in sockets} == {"127.0.0.1"}
+    assert set(client.run(os.getenv, "NLMEBAYES_THREADS").values()) == {"1"}
+
+
+def test_a_lost_worker_changes_nothing(study, run, undisturbed, assert_same, client, tmp_path, monkeypatch):
+    victim, add = min(client.run(os.getpid).values()), Store.add
+
+    def add_then_kill(store, *batch):
+        add(store, *batch)
+        if len(store.batches()) == 2:
+            os.kill(victim, signal.SIGKILL)
+
+    monkeypatch.setattr(Store, "add", add_then_kill)
+    assert_same(run(study(), tmp_path, scheduler=client), undisturbed)
+    client.wait_for_workers(2, timeout=PATIENCE)
+    assert victim not in client.run(os.getpid).values()
+
+
+def test_a_method_of_ones_own_reaches_workers_that_cannot_import_it(study, run, client, tmp_path):
+    design = {"groups": 6, "rows": 4}
+    results = run(
+        study(methods=["lme", _own], grid=None, design=design, replicates=1), tmp_path, scheduler=client
+    )
+    assert results["converged"].all(), results["message"].values
+    np.testing.assert_allclose(
+        results["loglik"].sel({"method": "_own"}), results["loglik"].sel({"method": "lme"}), atol=1e-6
+    )
+
+
+def test_few_batches_are_held_at_a_time(study, run, client, tmp_path, monkeypatch):
+    held, add = [], Store.add
+
+    def count_then_add(store, *batch):
+        held.append(len(client.futures))
+        add(store, *batch)
+
+    monkeypatch.setattr(Store, "add", count_then_add)
+    run(study(), tmp_path, scheduler=client)
+    assert len(held) > 2 * runner.BATCHES_A_WORKER >= max(held)
+
+
+@pytest.mark.slow
+def test_a_replicate_that_kills_its_workers_is_a_recorded_failure(study, run, tmp_path):
+    import dask
+
+    parent = os.getpid()
+
+    def fatal(problem, theta):
+        if os.getpid() != parent:
+            os._exit(1)
+        return _own(problem, theta)
+
+    chosen = study(methods=[fatal], grid=None, design={"groups": 6, "rows": 4}, replicates=1)
+    with dask.config.set({"distributed.scheduler.allowed-failures": 0}):
+        results = run(chosen, tmp_path, workers=1)
+    assert results["message"].item() == runner.CRASHED
+    assert not results["converged"].any()
+
+
+def test_missing_dask_is_named(study, run, tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    with pytest.raises(nb.ModelError, match=r'Dask.*pip install "\.\[studies\]"'):
+        run(study(), tmp_path / "out", workers=1)
+    assert not (tmp_path / "out").exists()
+
+
+def _own(problem, theta):
+    modes = problem.modes(theta)
+    return problem.log_joint(theta, modes) - problem.curvature(theta, modes).logdet / 2
+
+
+def _state_of_this_process():
+    return dict(os.environ), sys.modules["__main__"].__spec__, set(multiprocessing.active_children())
