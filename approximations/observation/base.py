@@ -62,7 +62,7 @@ class Observation(ABC):
     def normalised(self, prepared: Any, mean: Array) -> Array:
         """Residuals that are uncorrelated and of unit scale if the model holds."""
         expected, sd = self.moments(prepared, mean)
-        return jnp.where(self.present, (self.y - expected) / sd, 0)
+        return jnp.where(self.present & (sd != 0), (self.y - expected) / sd, 0)
 
     def anchored(self, mean: Array) -> "Observation":
         """This model with its variance functions taken at the given mean."""

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 MOST_ITERATIONS = 120
-MOST_IDLE = 20  # iterations without a smaller step
+MOST_PLAIN, DAMPING = 30, 0.7
+MOST_IDLE = 10  # iterations without a smaller step
 MOST_RETREATS = 4
 MEMORY = 5
 NEARLY_LINEAR = 10.0  # the size of a step below which T is extrapolated
@@ -23,15 +24,33 @@ def find_fixed_point(
     advance: Callable[[np.ndarray, Step], Step], first: Step, basis: np.ndarray, tolerance: float
 ) -> Step:
     """`advance` gets x and the last step. Returns the step within the tolerance, or else the smallest."""
-    history, best, retreats = [first], first, 0
-    idle = 0
+    best = _accelerate(advance, first, basis, tolerance)
+    if not best.size > tolerance:
+        return best
+    # Acceleration seeks the smallest step, and so is trapped where T comes close to a fixed point without
+    # having one. Plain iteration passes through such a place.
+    last, is_falling = best, False
+    for _ in range(MOST_PLAIN):
+        step = advance(last.x + DAMPING * last.change, last)
+        if np.isnan(step.size):
+            break
+        is_falling, last = step.size < best.size / 4, step
+        if is_falling:
+            break
+    return _accelerate(advance, last, basis, tolerance) if is_falling else best
+
+
+def _accelerate(
+    advance: Callable[[np.ndarray, Step], Step], first: Step, basis: np.ndarray, tolerance: float
+) -> Step:
+    history, best, retreats, idle = [first], first, 0, 0
     x = first.x + first.change
     for _ in range(MOST_ITERATIONS):
         last = history[-1]
         if not best.size > tolerance or idle == MOST_IDLE:
             break
         step = advance(x, last)
-        idle = 0 if step.size < 0.9 * best.size else idle + 1
+        idle = 0 if step.size < 0.8 * best.size else idle + 1
         if np.isnan(step.size) or (step.size > 3 * last.size and retreats < MOST_RETREATS):
             # An extrapolation that failed is dropped, and a plain step that failed is halved.
             x = last.x + (last.change if len(history) > 1 else x - last.x) / 2

@@ -55,6 +55,11 @@ class BoundModel:
         return int(self.rows.observed.sum())
 
     @property
+    def is_linear_mixed_model(self) -> bool:
+        """For such a model every adaptive or linearising method is exact."""
+        return self.mean.is_linear and self.observation.is_normal and not self.observation.follows_mean
+
+    @property
     def counts(self) -> list[int]:
         """Of each level's groups."""
         return [len(labels.levels) for labels in self.groups]

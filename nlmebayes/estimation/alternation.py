@@ -24,7 +24,13 @@ from nlmebayes.estimation.verdict import confounding, judge
 
 # Squared distances in standard errors, from a point to the maximum of the model linearised there.
 TOLERANCE, AT_REST = 1e-9, 1e-6
+FAR = 10.0  # in log-likelihood
 INNER_TOLERANCE = 1e-3  # as a share of the distance at the start of a step
+
+NO_FIXED_POINT = (
+    "Linearising and refitting did not settle at a fixed point. The model may be too nonlinear in its random "
+    "effects for this method: use laplace or agq."
+)
 
 
 class Linearisation(NamedTuple):
@@ -60,7 +66,6 @@ class Alternation:
 
     def solve(self, start: np.ndarray) -> Estimate:
         parameters, scorer, values = self.bound.parameters, Scorer(self._densities), start
-        closest, highest = np.inf, -np.inf
         for _ in range(MOST_CHARTS):
             chart = Chart(self.bound, values, scorer(parameters.pack(values)))
             first = self._advance(chart, chart.start, None)
@@ -78,10 +83,10 @@ class Alternation:
             maximum = maximise(view.surface, point, metric, known)
             values = chart.values(view.whole(maximum.point))[0]
             is_fixed = step.size < AT_REST and maximum.point.value < point.value + 100 * AT_REST
-            is_hopeless = step.size > closest / 2 and maximum.point.value < highest + 1
-            if is_final(maximum, first.state.point) if is_fixed else is_hopeless:
+            # Without a fixed point, a new chart helps only if this one has been left far behind.
+            is_lost = step.size > AT_REST and not (maximum.is_stale or point.value > first.state.point.value + FAR)
+            if is_lost or (is_fixed and is_final(maximum, first.state.point)):
                 break
-            closest, highest = step.size if not is_fixed else np.inf, maximum.point.value
         estimate = with_information(
             judge(chart, view.whole(maximum.point), maximum, view.moving), chart, information
         )
@@ -123,8 +128,5 @@ class Alternation:
         elif is_fixed:
             return estimate
         else:
-            failure = (
-                "Linearising and refitting did not settle at a fixed point. The model may be too nonlinear in its "
-                "random effects for this method: try laplace, or other starting values."
-            )
+            failure = NO_FIXED_POINT
         return replace(estimate, failures=(failure,), covariance=np.full_like(estimate.covariance, np.nan))

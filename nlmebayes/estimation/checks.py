@@ -47,6 +47,12 @@ def require_estimable(bound: BoundModel) -> None:
             f"There are {len(y)} rows with a response and {len(parameters.free_coefficients)} coefficients, which "
             "leaves nothing to estimate sigma from. Use more data or fewer coefficients."
         )
+    sides = np.unique(bound.outcome.side[bound.rows.observed])
+    if len(sides) == 1 and sides[0] != 0:
+        raise DataError(
+            f"Every value of {specification.response.label} is censored on the same side, so the likelihood has no "
+            "maximum. In cens(), 0 marks a value that was measured; check that column."
+        )
     if "sigma" in free and np.ptp(y) == 0:
         raise DataError(
             f"The response {specification.response.label} is {y[0]:g} in every row, so it has no variance to "

@@ -11,6 +11,10 @@ class NoMaximum(str):
     """A failure that lies in the model and the data, so that another method meets it too."""
 
 
+class Unsuited(str):
+    """A failure of the method itself from a good start, so that other starts would not help."""
+
+
 class Unidentified(str):
     """A failure from parameters that the data cannot tell apart."""
 

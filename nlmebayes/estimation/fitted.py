@@ -18,7 +18,7 @@ from nlmebayes.estimation.alternation import Alternation
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.likelihood import Likelihood
 from nlmebayes.estimation.methods.base import Method
-from nlmebayes.estimation.methods.linearised import Lme, is_linear_mixed_model
+from nlmebayes.estimation.methods.linearised import Lme
 from nlmebayes.parameters.space import Parameters
 
 
@@ -61,7 +61,7 @@ class Fitted:
             [batch.density for batch in batches],
             [batch.take(spherical) for batch in batches],
         )
-        if isinstance(self.method, Lme) and not is_linear_mixed_model(bound):
+        if isinstance(self.method, Lme) and not bound.is_linear_mixed_model:
             densities = list(
                 Alternation(bound, restricted=False).linearise(vector, guesses).likelihood.densities
             )

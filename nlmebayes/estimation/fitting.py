@@ -10,7 +10,7 @@ import numpy as np
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import listing
 from nlmebayes.estimation.checks import find_exact_fit, require_estimable
-from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.estimate import Estimate, Unsuited
 from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.pooled import Pooled
 from nlmebayes.estimation.starts import Start, Starts
@@ -39,7 +39,7 @@ def _best_of_starts(bound: BoundModel, method: Method, given: Mapping[int, float
     fits: list[tuple[Estimate, Start]] = []
     for round_of_starts in starts:
         fits += [(method.fit(bound, start.values), start) for start in round_of_starts]
-        if starts.separation or any(fit.converged for fit, _ in fits):
+        if starts.separation or any(fit.converged or isinstance(fit.failures[0], Unsuited) for fit, _ in fits):
             break
     best, start = fits[0]
     for fit, other in fits[1:]:

@@ -23,6 +23,7 @@ from nlmebayes.estimation.methods.laplace import Laplace
 MOST_DRAWS = 1 << 20
 MOST_TAIL_DRAWS = 4096  # that Pareto's k is estimated from
 TAIL = 0.06  # the cubic term in the draws of a cluster with one effect; it must be smaller with many
+LITTLE_WORK = 1 << 22  # rows times draws, which unoptimised code gets through in a fraction of a second
 UNRELIABLE_K = 0.7
 # Weights that never exceed this multiple of their mean have no tail to speak of, whatever its shape.
 HARMLESS_WEIGHT = 10.0
@@ -85,7 +86,7 @@ class Importance(Method):
 
         def examine(place: int) -> np.ndarray:
             arguments = (likelihood.densities[place], vector, total.modes[place], *likelihood.extras[place])
-            program = compiled(log_weights, *arguments, np.uint32(0))
+            program = compiled(log_weights, *arguments, np.uint32(0), optimise=self.count * len(bound.rows) > LITTLE_WORK)
             sums, kept = [], []
             for first in range(0, self.count, BLOCK):
                 logs = np.nan_to_num(np.asarray(program(*arguments, np.uint32(first))), nan=-1e300)
@@ -117,8 +118,8 @@ class Importance(Method):
             for count, rank in zip(bound.counts, _ranks(bound), strict=True)
         ]
         dimension = np.dot(sizes, bound.counts) / len(bound.clusters)
-        is_exact = bound.mean.is_linear and bound.observation.is_normal and not bound.observation.follows_mean
-        tails = [np.full(count, 0 if is_exact else TAIL / np.sqrt(dimension)) for count in bound.counts]
+        tail = 0.0 if bound.is_linear_mixed_model else TAIL / np.sqrt(dimension)
+        tails = [np.full(count, tail) for count in bound.counts]
         return lambda batch: (Draws(points, np.uint32(bits), batch.take(seeds), batch.take(tails)),)
 
 

@@ -41,9 +41,7 @@ class Laplace(Method):
     def likelihood(self, bound: BoundModel, values: np.ndarray) -> Likelihood:
         # Options that make no difference to this model are left out, so that it shares one program.
         options: dict[str, str | bool] = {}
-        if self.hessian == "exact" and not (
-            bound.mean.is_linear and bound.observation.is_normal and bound.observation.is_log_concave
-        ):
+        if self.hessian == "exact" and not bound.is_linear_mixed_model:
             options["hessian"] = "exact"
         if not self.interaction and bound.observation.follows_mean:
             options["interaction"] = False

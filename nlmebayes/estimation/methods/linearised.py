@@ -7,9 +7,9 @@ import numpy as np
 from approximations.methods.fo import fo
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import ModelError
-from nlmebayes.estimation.alternation import Alternation
+from nlmebayes.estimation.alternation import NO_FIXED_POINT, Alternation
 from nlmebayes.estimation.climbing import maximum_likelihood
-from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.estimate import Estimate, Unsuited
 from nlmebayes.estimation.likelihood import Likelihood
 from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.methods.laplace import Laplace
@@ -35,12 +35,12 @@ class Lme(Method):
         """That of the model linearised at these values."""
         if not self.has_likelihood:
             return super().likelihood(bound, values)
-        if is_linear_mixed_model(bound):
+        if bound.is_linear_mixed_model:
             return Laplace(reml=self.reml).likelihood(bound, values)
         return Alternation(bound, restricted=self.reml).linearise(bound.parameters.pack(values)).likelihood
 
     def fit(self, bound: BoundModel, start: np.ndarray) -> Estimate:
-        if is_linear_mixed_model(bound):
+        if bound.is_linear_mixed_model:
             return maximum_likelihood(
                 Laplace(reml=self.reml).likelihood(bound, start), start, linearised_errors=True
             )
@@ -49,8 +49,11 @@ class Lme(Method):
         if estimate.converged:
             return estimate
         # The alternation has no objective to guide it from afar. Laplace's has, and peaks close by.
-        second = alternation.solve(Laplace().fit(bound, start).values)
-        return second if second.converged else estimate
+        guide = Laplace().fit(bound, start)
+        if not guide.converged:
+            return estimate
+        second = alternation.solve(guide.values)
+        return second if second.converged else replace(second, failures=(Unsuited(NO_FIXED_POINT),))
 
 
 @dataclass(frozen=True)
@@ -87,11 +90,6 @@ class Fo(Method):
         )  # the linear model's modes are not the model's
 
 
-def is_linear_mixed_model(bound: BoundModel) -> bool:
-    """Such a model is its own linearisation."""
-    return bound.mean.is_linear and bound.observation.is_normal and not bound.observation.follows_mean
-
-
 def _require_normal(name: str, bound: BoundModel) -> None:
     if not bound.observation.is_normal:
         others = "pql, laplace" if bound.observation.has_working_model else "laplace"
@@ -103,3 +101,7 @@ def _require_normal(name: str, bound: BoundModel) -> None:
 def _response(bound: BoundModel) -> str:
     is_censored = bound.specification.response.censoring is not None
     return "a censored one" if is_censored else f"the {bound.specification.family} family"
+
+
+def is_linear_mixed_model(bound: BoundModel) -> bool:
+    return bound.is_linear_mixed_model
