@@ -54,4 +54,6 @@ def power_scaling(values: np.ndarray, log_density: np.ndarray) -> np.ndarray:
         "log_prior": xr.Dataset({"density": (("chain", "draw", "term"), log_density[..., None])}),
     }
     scale = arviz().psens if is_legacy() else arviz().psense
-    return np.asarray(scale(container(xr.DataTree.from_dict(groups)))["values"])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "DataTree.ds is deprecated", FutureWarning)  # ArviZ's own use of it
+        return np.asarray(scale(container(xr.DataTree.from_dict(groups)))["values"])

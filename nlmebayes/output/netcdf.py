@@ -1,8 +1,12 @@
 """A tree as one netCDF file that says what it holds, and in which version of the format."""
 
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
+import h5py
+import numpy as np
 import xarray as xr
 
 from nlmebayes.data.write import written_whole
@@ -29,8 +33,13 @@ def read_tree(path: str | os.PathLike[str]) -> tuple[str, xr.DataTree]:
     file = Path(path).expanduser()
     try:
         _require_netcdf(file)
-        _require_known(_load(file, whole=False).attrs)
-        tree = _load(file, whole=True)
+        with _reading():
+            with h5py.File(file) as root:
+                _require_known(dict(root.attrs))
+            with xr.open_datatree(
+                file, engine="h5netcdf", decode_times=False, decode_timedelta=False
+            ) as lazy:
+                tree = lazy.load()
     except DataError as error:
         raise DataError(f"Cannot load {os.fspath(path)}. {error}") from error.__cause__
     return str(tree.attrs[KIND]), tree
@@ -69,22 +78,18 @@ def _require_netcdf(file: Path) -> None:
 def _require_known(attrs: dict) -> None:
     if KIND not in attrs or FORMAT not in attrs:
         raise DataError("It was not written by nlmebayes. Try az.from_netcdf or xarray.open_datatree.")
-    if str(attrs[FORMAT]) != str(FORMAT_VERSION):
+    if (version := np.ravel(attrs[FORMAT])[0]) != FORMAT_VERSION:
         raise DataError(
-            f"It was written by nlmebayes {attrs.get(WRITER, '')} in format {attrs[FORMAT]}, "
+            f"It was written by nlmebayes {attrs.get(WRITER, '')} in format {version}, "
             f"and this version, {__version__}, reads format {FORMAT_VERSION}. Upgrade nlmebayes."
         )
 
 
-def _load(file: Path, *, whole: bool) -> xr.DataTree:
-    options = {"engine": "h5netcdf", "decode_times": False, "decode_timedelta": False}
+@contextmanager
+def _reading() -> Iterator[None]:
     try:
-        if whole:
-            with xr.open_datatree(file, **options) as tree:  # type: ignore[arg-type]
-                return tree.load()
-        with xr.open_dataset(file, phony_dims="sort", **options) as root:  # type: ignore[arg-type]
-            return xr.DataTree(xr.Dataset(attrs=root.attrs))
-    except (ImportError, MemoryError):
+        yield
+    except (ImportError, MemoryError, DataError):
         raise
     except Exception as error:  # HDF5 reports damage under many names
         raise damaged() from error

@@ -133,6 +133,7 @@ def test_compare_writes_its_folder(run):
     assert nb.load("new/out/comparison.nc").fits["lme"].loglik == record["fits"]["lme"]["loglik"]
 
 
+@pytest.mark.slow
 def test_compare_goes_on_past_a_method_that_refuses(run):
     run("example", "cbpp")
     status, output, errors = run("compare", "cbpp/model.toml", "cbpp/data.csv", "--methods", "lme,laplace")

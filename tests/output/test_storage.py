@@ -62,22 +62,12 @@ def odd_fit():
     data = data.rename(columns={"Reaction": "ms/trial", "Days": "dose (mg)", "Subject": "row"})
     data["row"] = data["row"].str[1:].astype(int)
     data["Trt"] = pd.Categorical(rng.choice(["none", "mg/kg"], len(data)), ["unused", "none", "mg/kg"])
-    for name in (
-        "chain",
-        "draw",
-        "sample",
-        "parameter",
-        "lambda",
-        "conc.obs",
-        "estimate",
-        "variable",
-        "model",
-    ):
-        data[name] = rng.normal(size=len(data))
+    odd = ["chain", "draw", "sample", "summary", "metric", "column", "parameter", "lambda", "conc.obs"]
+    data[odd] = rng.normal(size=(len(data), len(odd)))
     data["twice"] = 2 * data["draw"]
     data.loc[[3, 50], "ms/trial"] = np.nan
     data.index = data.index // 2
-    terms = "`dose (mg)` + Trt + chain + draw + sample + parameter + lambda + conc.obs + estimate + variable + model"
+    terms = " + ".join(["`dose (mg)`", "Trt", *odd])
     with pytest.warns(UserWarning, match="twice"):
         return nb.fit(nb.Model(f"`ms/trial` ~ {terms} + row + twice + (1|row)"), data)
 
@@ -197,7 +187,7 @@ def test_estimates_never_land_on_other_parameters(stored):
     record = json.loads(tree["nlmebayes/record"].to_numpy().tobytes())
     record["model"]["params"] = dict(reversed(record["model"]["params"].items()))
     tree["nlmebayes/record"] = xr.DataArray(np.frombuffer(json.dumps(record).encode(), np.uint8), dims="byte")
-    with pytest.raises(nb.DataError, match="has estimates of Asym, xmid, scal.*now give scal, xmid, Asym"):
+    with pytest.raises(nb.DataError, match=r"has estimates of Asym, xmid, scal.*now give scal, xmid, Asym"):
         storage.fitted_from(tree)
     with pytest.raises(nb.DataError, match="damaged"):
         storage.fitted_from(tree.drop_nodes("nlmebayes"))
