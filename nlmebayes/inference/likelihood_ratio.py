@@ -71,8 +71,8 @@ def require_comparable(first: Fitted, second: Fitted, names: str) -> None:
         )
     if (one.specification.family in CONTINUOUS) != (other.specification.family in CONTINUOUS):
         raise ModelError(
-            f"{names} have the families {one.specification.family} and {other.specification.family}: a density "
-            "cannot be compared with a probability. Compare their quantile residuals."
+            f"{names} have the families {one.specification.family} and {other.specification.family}: "
+            "a density cannot be compared with a probability. Compare their quantile residuals."
         )
     if first.method.is_restricted != second.method.is_restricted:
         raise ModelError(
