@@ -8,8 +8,6 @@ the centred effect in its own standard errors; for a linear model z is exactly s
 The map is a change of variables with a known Jacobian, so the posterior stays exact (compare Kleppe 2019).
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +16,7 @@ from approximations.density import Density
 from approximations.layouts import blocks
 from approximations.layouts.base import Effects
 from approximations.layouts.crossed import Crossed
-from approximations.pytrees import add, pytree
+from approximations.pytrees import Leaf, add, pytree
 
 # Beyond this, a dense factor in every leapfrog step costs more than it saves, and each group is taken alone.
 MOST_DENSE = 200
@@ -28,10 +26,10 @@ MOST_DENSE = 200
 class Decorrelation:
     """Each unit's parabola in its local effects b."""
 
-    curvature: Any
-    slope: Any  # at b = 0
-    coupling: Any  # how the slope falls with each coefficient
-    vector: Any  # the parameters that it was made at
+    curvature: Leaf
+    slope: Leaf  # at b = 0
+    coupling: Leaf  # how the slope falls with each coefficient
+    vector: Leaf  # the parameters that it was made at
 
     @classmethod
     def at(cls, density: Density, vector: Array, u: Effects) -> "Decorrelation":

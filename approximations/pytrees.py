@@ -1,11 +1,14 @@
 """Frozen dataclasses that can be passed to compiled functions."""
 
 from dataclasses import dataclass, field
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 
 T = TypeVar("T")
+
+# An array of data: NumPy's while a density is being built, and JAX's within a compiled function.
+Leaf: TypeAlias = Any
 
 
 def static(**options: Any) -> Any:

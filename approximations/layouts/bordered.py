@@ -11,7 +11,7 @@ from jax import Array
 
 from approximations.layouts.base import Effects, Factor, Layout
 from approximations.layouts.dense import DenseRoot
-from approximations.pytrees import pytree
+from approximations.pytrees import Leaf, pytree
 from approximations.theta import Theta
 
 Local = tuple[Array, Array]  # the inner layout's local effects, and the shift of the coefficients
@@ -22,7 +22,7 @@ class Bordered(Layout):
     """The last of the effects, of shape (coefficients, 1), is added to the coefficients."""
 
     inner: Layout
-    free: Array  # 1 for each coefficient that is integrated over, 0 for one that is held
+    free: Leaf  # 1 for each coefficient that is integrated over, 0 for one that is held
 
     @property
     def shapes(self) -> tuple[tuple[int, int], ...]:  # type: ignore[override]

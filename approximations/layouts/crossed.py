@@ -11,15 +11,15 @@ from jax import Array
 from approximations.layouts import blocks
 from approximations.layouts.base import Effects, Factor, Layout
 from approximations.layouts.dense import DenseRoot, inverse_from
-from approximations.pytrees import pytree, static
+from approximations.pytrees import Leaf, pytree, static
 
 
 @pytree
 class Crossed(Layout):
     """A factor has several slots where one unit, such as a series of doses, runs through several groups."""
 
-    groups: tuple[Array, ...]  # for each slot, each unit's group
-    pairs: Array | None  # (2, count): the pairs of units in one leading group; None where most cells occur
+    groups: tuple[Leaf, ...]  # for each slot, each unit's group
+    pairs: Leaf | None  # (2, count): the pairs of units in one leading group; None where most cells occur
     levels: tuple[int, ...] = static()  # each slot's factor
     lead: int = static()  # the factor that is eliminated first, which has one slot
     shapes: tuple[tuple[int, int], ...] = static()

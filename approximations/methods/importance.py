@@ -7,8 +7,6 @@ the normal, which bounds the weights. Each group takes Sobol points under a shif
 (Owen 1998); independent replicates of that give the Monte Carlo error. Draws are computed, never stored.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +15,7 @@ from jax.scipy.special import ndtri
 from approximations.density import Density
 from approximations.layouts.base import Effects, Factor
 from approximations.methods.evaluation import Evaluation
-from approximations.pytrees import add, pytree
+from approximations.pytrees import Leaf, add, pytree
 from approximations.solvers.modes import expand
 from approximations.solvers.summation import log_sum
 from approximations.theta import Theta
@@ -28,10 +26,10 @@ BLOCK = 128  # log weights returned at a time, and the fewest draws in all
 
 @pytree
 class Draws:
-    points: Any  # (dimensions, table size) Sobol points as 32-bit fractions
-    bits: Any  # a replicate has 2^bits draws
-    seeds: tuple[Any, ...]  # for each level, one a group
-    tails: tuple[Any, ...]  # for each level, the c in z = n + cn³ of each group, with n standard normal
+    points: Leaf  # (dimensions, table size) Sobol points as 32-bit fractions
+    bits: Leaf  # a replicate has 2^bits draws
+    seeds: tuple[Leaf, ...]  # for each level, one a group
+    tails: tuple[Leaf, ...]  # for each level, the c in z = n + cn³ of each group, with n standard normal
 
     @staticmethod
     def sobol(dimensions: int, bits: int) -> np.ndarray:

@@ -5,13 +5,12 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator
 from functools import lru_cache
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from approximations.pytrees import pytree, static
+from approximations.pytrees import Leaf, pytree, static
 
 MOST_NODES = 512  # in one dimension; tables are padded to this, so that all counts share one program
 LEAST_TABLE = 4096
@@ -30,9 +29,9 @@ def hermite(count: int) -> tuple[np.ndarray, np.ndarray]:
 class ProductRule:
     """Every combination of one-dimensional nodes. A point is computed from its number, not stored."""
 
-    nodes: Any
-    log_weights: Any
-    base: Any
+    nodes: Leaf
+    log_weights: Leaf
+    base: Leaf
     dimensions: int = static()
 
     @classmethod
@@ -61,9 +60,9 @@ class SparseRule:
     With n nodes along each axis it is exact for polynomials of total degree 2n − 1. Some weights are negative.
     """
 
-    points: Any
-    weights: Any
-    count: Any
+    points: Leaf
+    weights: Leaf
+    count: Leaf
 
     @classmethod
     def of(cls, nodes: int, dimensions: int) -> "SparseRule":

@@ -7,12 +7,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from approximations.pytrees import Leaf
+
 
 class Observation(ABC):
     """Means are on the link scale. `prepared` is what `prepare` returned."""
 
-    y: Array
-    present: Array  # false in the rows that only pad the arrays
+    y: Leaf
+    present: Leaf  # false in the rows that only pad the arrays
 
     is_normal = False
     is_discrete = False

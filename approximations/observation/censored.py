@@ -11,15 +11,15 @@ from jax.scipy.special import log_ndtr
 from approximations.observation.base import Observation
 from approximations.observation.special import HALF_LOG_TWO_PI
 from approximations.observation.variance import PreparedScale, VarianceFunction
-from approximations.pytrees import pytree
+from approximations.pytrees import Leaf, pytree
 
 
 @pytree
 class Censored(Observation):
-    y: Array  # the limit, in a censored row
-    present: Array
+    y: Leaf  # the limit, in a censored row
+    present: Leaf
     variance: VarianceFunction
-    side: Array  # −1 where the response is below y, 1 where it is above, otherwise 0
+    side: Leaf  # −1 where the response is below y, 1 where it is above, otherwise 0
 
     @property
     def follows_mean(self) -> bool:

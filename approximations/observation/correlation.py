@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from approximations.layouts.blocks import gather
-from approximations.pytrees import pytree, static
+from approximations.pytrees import Leaf, pytree, static
 
 
 class MarkovRoot(NamedTuple):
@@ -79,8 +79,8 @@ Root = MarkovRoot | MatrixRoot
 class Markov:
     """AR(1) in whole steps, with the parameter phi; or in continuous time, with the rate −log phi."""
 
-    gaps: Array  # since the row before; 0 in a series' first row
-    strata: Array | None
+    gaps: Leaf  # since the row before; 0 in a series' first row
+    strata: Leaf | None
     continuous: bool = static()
 
     def root(self, parameters: Array, present: Array) -> MarkovRoot:
@@ -95,9 +95,9 @@ class Markov:
 class Patterned:
     """A structure that needs each unit's whole matrix."""
 
-    series: Array
-    visits: Array  # counted from 0
-    strata: Array | None
+    series: Leaf
+    visits: Leaf  # counted from 0
+    strata: Leaf | None
     kind: str = static()  # arma, exchangeable, toeplitz or unstructured
     span: int = static()  # more than any visit
     autoregressive: int = static(default=0)  # how many of arma's parameters are phi

@@ -12,7 +12,7 @@ from approximations.observation.base import Observation
 from approximations.observation.gaussian import Gaussian
 from approximations.observation.special import log_gamma_ratio
 from approximations.observation.variance import Term, VarianceFunction
-from approximations.pytrees import pytree, static
+from approximations.pytrees import Leaf, pytree, static
 
 
 def _logit(eta: Array) -> tuple[Array, Array]:
@@ -56,10 +56,10 @@ class Discrete(Observation):
 
 @pytree
 class Binomial(Discrete):
-    y: Array
-    present: Array
-    trials: Array
-    log_ways: Array  # of choosing y of the trials
+    y: Leaf
+    present: Leaf
+    trials: Leaf
+    log_ways: Leaf  # of choosing y of the trials
     link: str = static()
 
     def log_rows(self, prepared: Any, mean: Array) -> Array:
@@ -80,9 +80,9 @@ class Binomial(Discrete):
 
 @pytree
 class Poisson(Discrete):
-    y: Array
-    present: Array
-    log_factorial: Array
+    y: Leaf
+    present: Leaf
+    log_factorial: Leaf
 
     def log_rows(self, prepared: Any, mean: Array) -> Array:
         return self.y * mean - jnp.exp(mean) - self.log_factorial
@@ -101,9 +101,9 @@ class Poisson(Discrete):
 class NegativeBinomial(Discrete):
     """The variance is μ + μ²/shape."""
 
-    y: Array
-    present: Array
-    log_factorial: Array
+    y: Leaf
+    present: Leaf
+    log_factorial: Leaf
 
     def prepare(self, parameters: Any) -> tuple[Array, Array]:
         shape = parameters["shape"].reshape(())

@@ -12,7 +12,7 @@ from approximations.observation.base import Observation
 from approximations.observation.correlation import Markov, Patterned, Root
 from approximations.observation.special import HALF_LOG_TWO_PI
 from approximations.observation.variance import PreparedScale, VarianceFunction
-from approximations.pytrees import pytree
+from approximations.pytrees import Leaf, pytree
 
 
 class Prepared(NamedTuple):
@@ -22,8 +22,8 @@ class Prepared(NamedTuple):
 
 @pytree
 class Gaussian(Observation):
-    y: Array
-    present: Array
+    y: Leaf
+    present: Leaf
     variance: VarianceFunction
     correlation: Markov | Patterned | None = None
 
@@ -35,7 +35,7 @@ class Gaussian(Observation):
         return self.variance.follows_mean
 
     def prepare(self, parameters: Mapping[str, Array]) -> Prepared:
-        root = self.correlation and self.correlation.root(parameters["correlation"], self.present)
+        root = self.correlation.root(parameters["correlation"], self.present) if self.correlation else None
         return Prepared(self.variance.prepare(parameters), root)
 
     def log_rows(self, prepared: Prepared, mean: Array) -> Array:

@@ -10,15 +10,15 @@ from jax import Array
 from approximations.observation.base import Observation
 from approximations.observation.special import HALF_LOG_TWO_PI, log_gamma_ratio
 from approximations.observation.variance import PreparedScale, VarianceFunction
-from approximations.pytrees import pytree
+from approximations.pytrees import Leaf, pytree
 
 Prepared = tuple[PreparedScale, Array, Array]  # the scale, the degrees of freedom, the log constant
 
 
 @pytree
 class Student(Observation):
-    y: Array
-    present: Array
+    y: Leaf
+    present: Leaf
     variance: VarianceFunction
 
     @property

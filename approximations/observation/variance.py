@@ -11,7 +11,7 @@ from jax import Array
 
 from approximations.layouts.blocks import gather
 from approximations.observation.special import power
-from approximations.pytrees import pytree, static
+from approximations.pytrees import Leaf, pytree, static
 
 # Each kind's factor in the standard deviation, from the covariate and the kind's parameters.
 FORMULAS: dict[str, Callable[..., Array]] = {
@@ -27,8 +27,8 @@ FORMULAS: dict[str, Callable[..., Array]] = {
 
 @pytree
 class Term:
-    covariate: Array | None  # None is the mean
-    strata: Array | None
+    covariate: Leaf | None  # None is the mean
+    strata: Leaf | None
     kind: str = static()
     key: str = static()  # of its parameters, an array (parameters, strata)
 

@@ -42,6 +42,7 @@ def _forward(term: Term, sums: int, variables: Any, constants: Any, count: Array
 
 def _backward(term: Term, sums: int, saved: Any, cotangent: Array) -> tuple[Any, None, None]:
     result, variables, constants, count = saved
+    structure: Any
     leaves, structure = jax.tree.flatten(variables)
     real = {place: leaf for place, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)}
     everywhere = jnp.ones(sums, dtype=bool)

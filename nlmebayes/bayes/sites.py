@@ -60,7 +60,7 @@ def read_site(place: int, name: str, prior: Any, limits: Range) -> Site:
     site = Site(place, name, prior, (), limits)
     if text is not None:
         family, positional, keywords = parse_literal_call(text)
-        arguments: dict[int | str, Any] = {**dict(enumerate(positional)), **keywords}
+        arguments: dict[int | str, Any] = dict([*enumerate(positional), *keywords.items()])
         if family == UNSTORED:
             raise ModelError(
                 f"The prior of {name} was an object that a file cannot hold. Give it again in `priors`."

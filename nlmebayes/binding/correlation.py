@@ -3,7 +3,7 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -101,7 +101,7 @@ class Correlation:
         return [block for stratum in range(len(self.strata.levels)) for block in self._blocks(stratum)]
 
     def _blocks(self, stratum: int) -> list[Block]:
-        def named(names: Sequence[str], limits: Range, first: int = 0) -> tuple:
+        def named(names: Sequence[str], limits: Range, first: int = 0) -> tuple[Any, str, Any]:
             suffix = self.strata.suffixes[stratum]
             parameters = tuple(
                 Parameter(f"correlation.{name}{suffix}", "correlation", limits) for name in names
@@ -194,6 +194,7 @@ def _series(term: CorrelationTerm, groupings: tuple[tuple[str, ...], ...], rows:
     labels = Labels(np.zeros(len(rows), dtype=np.intp), ("of all rows",))
     for place, name in enumerate(columns):
         labels = combine(labels, table.labels(name)) if place else table.labels(name)
+    order: np.ndarray
     if term.time is None:
         order = observed if rows.rank is None else rows.rank[observed]
     else:

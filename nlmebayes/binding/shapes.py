@@ -44,7 +44,7 @@ def unit_length(lengths: Integers) -> int:
     distinct, counts = np.unique(lengths, return_counts=True)
 
     def cost(rows: int) -> float:
-        units = counts @ -(-distinct // rows)
+        units = int(counts @ -(-distinct // rows))
         return units * (rows + UNIT_OVERHEAD) * (1 if rows == whole else SPLITTING_OVERHEAD)
 
     return min(

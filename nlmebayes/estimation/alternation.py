@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -67,13 +68,12 @@ class Alternation:
     def solve(self, start: np.ndarray) -> Estimate:
         parameters, scorer, values = self.bound.parameters, Scorer(self._densities), start
         for _ in range(MOST_CHARTS):
-            chart = Chart(self.bound, values, scorer(parameters.pack(values)))
+            at_zero = scorer(parameters.pack(values))
+            chart = Chart(self.bound, values, at_zero)
             first = self._advance(chart, chart.start, None)
             if np.isnan(first.size):
                 return undefined(self._likelihood, values, first.state.point.state)
-            step = find_fixed_point(
-                lambda x, last, c=chart: self._advance(c, x, last), first, chart.basis, TOLERANCE
-            )  # type: ignore[misc]
+            step = find_fixed_point(partial(self._advance, chart), first, chart.basis, TOLERANCE)
             linearisation, _, point, metric = step.state
             vector = chart.vector(step.x)[0]
             information = self._information(vector, linearisation)
@@ -84,7 +84,9 @@ class Alternation:
             values = chart.values(view.whole(maximum.point))[0]
             is_fixed = step.size < AT_REST and maximum.point.value < point.value + 100 * AT_REST
             # Without a fixed point, a new chart helps only if this one has been left far behind.
-            is_lost = step.size > AT_REST and not (maximum.is_stale or point.value > first.state.point.value + FAR)
+            is_lost = step.size > AT_REST and not (
+                maximum.is_stale or point.value > first.state.point.value + FAR
+            )
             if is_lost or (is_fixed and is_final(maximum, first.state.point)):
                 break
         estimate = with_information(
@@ -93,9 +95,7 @@ class Alternation:
         estimate = with_modes(
             estimate, self._likelihood, vector, linearisation.modes, [p.found for p in linearisation.parts]
         )
-        return self._check(
-            estimate, scorer(vector).information if not self.bound.mean.is_linear else None, is_fixed
-        )
+        return self._check(estimate, [at_zero.information, information], is_fixed)
 
     def _advance(self, chart: Chart, x: np.ndarray, last: Step | None) -> Step:
         linearisation = self.linearise(chart.vector(x)[0], last and last.state.linearisation.modes)
@@ -117,12 +117,12 @@ class Alternation:
         working = [replace(density, observation=part.density.observation) for density, part in pairs]
         return Scorer(working)(vector, linearisation.modes).information
 
-    def _check(self, estimate: Estimate, information: np.ndarray | None, is_fixed: bool) -> Estimate:
-        """The modes lend the linearised model a rank that the model may not have, so that is checked without."""
-        free = self.bound.parameters.free_coefficients
-        tangled = []
-        if information is not None and np.isfinite(information).all():
-            tangled = np.array(free, dtype=int)[confounded(information[np.ix_(free, free)])].tolist()
+    def _check(self, estimate: Estimate, informations: list[np.ndarray], is_fixed: bool) -> Estimate:
+        """The modes lend the linearised model a rank that the model may lack, so it is checked without them too."""
+        free, tangled = np.array(self.bound.parameters.free_coefficients, dtype=int), []
+        if not self.bound.mean.is_linear:
+            flags = [confounded(np.nan_to_num(each[np.ix_(free, free)])) for each in informations]
+            tangled = free[np.any(flags, axis=0)].tolist()
         if tangled:
             failure = confounding(self.bound.parameters, tangled)
         elif is_fixed:

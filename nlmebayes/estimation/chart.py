@@ -48,6 +48,7 @@ class Chart:
         self.start = np.concatenate([centre[self.coefficients], located - self._origin])
         self.basis = np.diag(np.concatenate([np.zeros(count), np.array(weights) ** -0.5]))
         self.whiten(scoring.information, is_linear=bound.mean.is_linear)
+        self._last: tuple[bytes | None, Any] = (None, None)
         self._nudges = 1j * COMPLEX_STEP * np.eye(len(located), len(located) + 1, 1)
 
     def whiten(self, information: np.ndarray, *, is_linear: bool) -> None:
@@ -63,12 +64,15 @@ class Chart:
 
     def vector(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The density's vector, and the derivative of its part after the coefficients in the unit coordinates."""
+        if self._last[0] == x.tobytes():
+            return self._last[1]
         free = self._nudged(x)
         arranged = self.parameters.arrange(
             [(piece.block, piece.entries(free[own])) for piece, own, _ in self.pieces]
         )
         tail, slopes = self._split(arranged)
-        return np.concatenate([self._coefficients(x), tail]), slopes
+        self._last = x.tobytes(), (np.concatenate([self._coefficients(x), tail]), slopes)
+        return self._last[1]
 
     def pull_back(self, gradient: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         """From a gradient in the density's vector to one in the coordinates."""

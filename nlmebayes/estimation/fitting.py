@@ -1,6 +1,5 @@
 """One method on one bound model, from its starting values to the best of the optima that they lead to."""
 
-import itertools
 import time
 from collections.abc import Mapping
 from dataclasses import replace
@@ -12,8 +11,8 @@ from nlmebayes.errors import listing
 from nlmebayes.estimation.checks import find_exact_fit, require_estimable
 from nlmebayes.estimation.estimate import Estimate, Unsuited
 from nlmebayes.estimation.methods.base import Method
-from nlmebayes.estimation.pooled import Pooled
 from nlmebayes.estimation.starts import Start, Starts
+from nlmebayes.estimation.symmetry import twins
 
 # Differences in log-likelihood: between fits at one optimum, and between optima that are about as good.
 SAME_FIT, RIVAL = 1e-3, 2.0
@@ -39,7 +38,9 @@ def _best_of_starts(bound: BoundModel, method: Method, given: Mapping[int, float
     fits: list[tuple[Estimate, Start]] = []
     for round_of_starts in starts:
         fits += [(method.fit(bound, start.values), start) for start in round_of_starts]
-        if starts.separation or any(fit.converged or isinstance(fit.failures[0], Unsuited) for fit, _ in fits):
+        if starts.separation or any(
+            fit.converged or isinstance(fit.failures[0], Unsuited) for fit, _ in fits
+        ):
             break
     best, start = fits[0]
     for fit, other in fits[1:]:
@@ -50,7 +51,7 @@ def _best_of_starts(bound: BoundModel, method: Method, given: Mapping[int, float
     if not best.converged:
         return best
     notes = [RESCUED] if start.is_searched and starts.covers_the_mean else []
-    notes += _rivals(bound, best, [fit for fit, _ in fits]) or _twins(starts.pooled, best)
+    notes += _rivals(bound, best, [fit for fit, _ in fits]) or _twins(bound, best)
     return replace(best, notes=(*notes, *best.notes))
 
 
@@ -70,26 +71,13 @@ def _rivals(bound: BoundModel, best: Estimate, fits: list[Estimate]) -> list[str
     return []
 
 
-def _twins(pooled: Pooled, best: Estimate) -> list[str]:
-    """Two parameters that enter the model alike, and can trade places without changing the mean."""
-    bound = pooled.bound
-    forms = {
-        linear.intercept: [part.level for part in linear.random]
-        for linear in bound.mean.recipe.predictors
-        if linear.columns is None and linear.intercept in pooled.free and not bound.mean.is_linear
-    }
-    pairs = [list(pair) for pair in itertools.combinations(forms, 2) if forms[pair[0]] == forms[pair[1]]]
-    pairs = [pair for pair in pairs if np.ptp(best.values[pair]) > best.std_errors[pair].max()]
-    if not pairs:
-        return []
-    points = np.tile(best.values, (1 + len(pairs), 1))
-    for point, pair in zip(points[1:], pairs, strict=True):
-        point[pair] = point[pair[::-1]]
-    names, (original, *swapped) = bound.parameters.names, pooled.score(points[:, pooled.free]).loglik
+def _twins(bound: BoundModel, best: Estimate) -> list[str]:
+    names, values, errors = bound.parameters.names, best.values, best.std_errors
     return [
-        _another_optimum(f"equally well, with {names[first]} and {names[second]} exchanged")
-        for (first, second), loglik in zip(pairs, swapped, strict=True)
-        if abs(loglik - original) < 1e-10 * abs(original)
+        _another_optimum(f"equally well, with {names[one]} and {names[other]} exchanged")
+        for one, other in twins(bound.mean.recipe)
+        if abs(values[one] - values[other]) > max(errors[one], errors[other])
+        and errors[one] * errors[other] > 0
     ]
 
 

@@ -21,9 +21,11 @@ LEAST_START, MOST_LOGIT = 0.05, 7.0
 class Piece(Protocol):
     """Coordinates for one block."""
 
-    block: Block
     places: list[int]  # for each coordinate, the parameter in the block that it is mostly about
     pivots: list[int]  # the coordinates whose zero is a boundary, as is every multiple of π for an angle
+
+    @property
+    def block(self) -> Block: ...
 
     def entries(self, x: Sequence[Any]) -> Entries: ...
 
@@ -40,7 +42,7 @@ def covariance_piece(block: Covariance, held: Held, information: np.ndarray) -> 
         np.fill_diagonal(scaled, 1 + 1e-12)
         eigenvalues, vectors = np.linalg.eigh(scaled)
         spread = vectors / np.sqrt(np.maximum(eigenvalues, 1e-12))
-        return CholeskyPiece(block, knees[:, None] * np.linalg.qr(spread.T, mode="r").T)
+        return CholeskyPiece(block, knees[:, None] * np.linalg.qr(spread.T).R.T)
     if block.structure == "unstructured":
         return AnglePiece(block, held, knees)
     if block.structure == "exchangeable" and not held:

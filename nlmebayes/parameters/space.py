@@ -117,7 +117,9 @@ class Parameters:
     def require_possible_holds(self) -> None:
         """A matrix or a process whose correlations are all held must be a valid one."""
         for block, span, held in self.spans():
-            if held and all(parameter.kind == "sd" or place in held for place, parameter in enumerate(block.parameters)):
+            if held and all(
+                parameter.kind == "sd" or place in held for place, parameter in enumerate(block.parameters)
+            ):
                 with np.errstate(all="ignore"):
                     neutral = [np.float64(parameter.kind == "sd") for parameter in block.parameters]
                     self._require_possible(block, span, block.values(neutral, held, np), "fix")
@@ -157,7 +159,8 @@ class Parameters:
         packing = replace(self.packing, coefficients=0)
         size = sum(q * q for q in packing.effects) + sum(math.prod(shape) for _, shape in packing.residual)
         _, roots, residual = packing.split(np.arange(size))
-        positions, constants = {**dict(enumerate(roots)), **residual}, [0.0] * size
+        positions: dict[Any, np.ndarray] = dict([*enumerate(roots), *residual.items()])
+        constants = [0.0] * size
         for key, index in self.ones:
             constants[positions[key][index]] = 1.0
         return positions, constants
