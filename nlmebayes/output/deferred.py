@@ -12,7 +12,7 @@ from xarray.core import indexing
 def deferred(
     sizes: Mapping[str, int], compute: Callable[[], np.ndarray], dtype: type = float, **attrs: str
 ) -> xr.Variable:
-    lazy = indexing.LazilyIndexedArray(_Deferred(tuple(sizes.values()), dtype, compute))
+    lazy: Any = indexing.LazilyIndexedArray(_Deferred(tuple(sizes.values()), dtype, compute))
     return xr.Variable(tuple(sizes), indexing.MemoryCachedArray(indexing.CopyOnWriteArray(lazy)), attrs)
 
 

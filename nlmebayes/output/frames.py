@@ -12,7 +12,8 @@ from nlmebayes.data.labels import find_labels
 
 Record = dict[str, Any]
 # Takes an array into the file, and gives the name that finds it there; and the reverse.
-Keep, Fetch = Callable[[np.ndarray], str], Callable[[str], np.ndarray]
+Keep = Callable[[np.ndarray], str]
+Fetch = Callable[[str], np.ndarray]
 
 
 class _UnknownKind(Exception):

@@ -117,7 +117,7 @@ def _data(bound: BoundModel, names: Names) -> dict[str, xr.Dataset]:
         for name in table.columns
         if name != bound.specification.response.label
     }
-    y = bound.outcome.y[observed].astype(_response_type(bound))
+    y: np.ndarray = bound.outcome.y[observed].astype(_response_type(bound))
     return {
         "observed_data": xr.Dataset({names.response: (names.row, y)}, rows),
         **({"constant_data": xr.Dataset(columns, rows)} if columns else {}),
