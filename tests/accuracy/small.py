@@ -77,7 +77,7 @@ def posterior_mean(log_prior, intercepts, sds, count=90):
     return np.array([(weights * a).sum(), (weights * s).sum()])
 
 
-def squares_integrand(root, sigma):
+def squares_integrand(root, sigma, data=SQUARES):
     """(points of U, groups)."""
     mean = (root + 0.7 * U[:, None]) ** 2
-    return stats.norm.pdf(SQUARES["y"].to_numpy(), mean, sigma) * stats.norm.pdf(U)[:, None] * (U[1] - U[0])
+    return stats.norm.pdf(data["y"].to_numpy(), mean, sigma) * stats.norm.pdf(U)[:, None] * (U[1] - U[0])

@@ -7,7 +7,9 @@ from numpy.testing import assert_allclose
 import nlmebayes as nb
 from nlmebayes.accuracy.deviation import Deviation
 from nlmebayes.accuracy.integrand import Integrands
+from nlmebayes.accuracy.standard import certify
 from nlmebayes.binding.bound import bind
+from nlmebayes.estimation.estimate import Estimate
 from tests.accuracy import small
 
 
@@ -94,6 +96,17 @@ def test_a_reference_counts_both_modes():
     assert_allclose(groups["second_mode"][is_split], other_sign[is_split], rtol=0.15)
     assert "two modes" in comparison.verdict
     assert any("both modes" in axes.get_title() for axes in comparison.plot("integrand").axes)
+
+
+@pytest.mark.slow
+def test_plain_quadrature_takes_over_where_a_settled_grid_misses_a_mode():
+    model, data = small.squares_model(0.25), small.SQUARES.assign(y=np.linspace(1.2, 1.6, 8))
+    bound, truth = bind(model, data), np.log(small.squares_integrand(0.3, 0.25, data).sum(0)).sum()
+    near = Estimate(np.array([0.3, 0.7, 0.25]), np.diag([0.01, 0, 0]), None)
+    assert nb.loglik(model, data, "agq", at={"root": 0.3}, nodes=25) < truth - 1
+    standard = certify(bound, near)
+    assert standard.method.name == "gq"
+    assert abs(standard.method.evaluate(bound, near.values)[1].value - truth) < standard.error
 
 
 def test_without_a_certified_reference_nothing_is_ranked(tmp_path):

@@ -1,5 +1,7 @@
 """Each part of `explain()` against brute-force quadrature."""
 
+import functools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +11,7 @@ import nlmebayes as nb
 from tests.accuracy import small
 
 
+@functools.cache
 def explained(intercept, sd, sampler="nuts"):
     model = small.BINOMIAL.update(priors={"Intercept": intercept, "sd": sd})
     comparison = nb.compare(model, small.COUNTS, ["laplace", sampler], seed=1)
@@ -30,7 +33,7 @@ def brute_force(log_prior, intercepts, sds):
     return mode, small.posterior_mean(log_prior, intercepts, sds)
 
 
-def test_wide_priors_leave_mostly_skew(tmp_path):
+def test_wide_priors_leave_mostly_skew():
     comparison, table = explained("Normal(0, 5)", "HalfNormal(5)")
     truth = brute_force(
         lambda a, s: stats.norm.logpdf(a, 0, 5) + stats.norm.logpdf(s, 0, 5), (-12, 6), (0, 16)
@@ -42,6 +45,10 @@ def test_wide_priors_leave_mostly_skew(tmp_path):
     assert "the posterior's skew" in comparison.verdict and comparison.errors().isna().loc["nuts", "grade"]
     assert "no approximation to check" in comparison.fits["nuts"].check().verdict
 
+
+@pytest.mark.slow
+def test_the_split_is_saved_and_reported(tmp_path):
+    comparison, _ = explained("Normal(0, 5)", "HalfNormal(5)")
     comparison.save(tmp_path / "both.nc")
     loaded = nb.load(tmp_path / "both.nc")
     assert loaded.explain().equals(comparison.explain())

@@ -65,8 +65,8 @@ def by_group(lineup: Lineup, dataset: xr.Dataset) -> Figure:
     require_groups(lineup, "groups")
     require_reference(dataset)
     errors = dataset["group_error"].values
-    shown = np.flatnonzero(np.isfinite(errors).any(axis=1))
-    if not len(shown):
+    shown = np.flatnonzero(np.isfinite(errors).any(axis=1)).tolist()
+    if not shown:
         raise ModelError("The groups plot needs a method that has a log-likelihood. Compare laplace too.")
     worst = np.argsort(-np.nan_to_num(np.abs(errors)).max(axis=0), kind="stable")[:MOST_NAMED_GROUPS]
     has_more, level = errors.shape[1] > len(worst), plain(lineup.bound.clusters.name)

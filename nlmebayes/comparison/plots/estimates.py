@@ -29,7 +29,7 @@ def forest(lineup: Lineup, dataset: xr.Dataset, parameters: Names = None) -> Fig
     )
     for axes, place in zip(panels, places, strict=True):
         own = dataset.isel(parameter=place)
-        for row in rows:
+        for row in range(len(rows)):
             style = series_style(row)
             axes.plot([own["lower"][row], own["upper"][row]], [row, row], color=style["color"])
             axes.plot(own["estimate"][row], row, markersize=5, **style)
