@@ -180,7 +180,7 @@ def _encode_estimate(estimate: Estimate, keep: Keep) -> Record:
 
 def _decode_estimate(record: Record, fetch: Fetch, tree: xr.DataTree, bound: BoundModel) -> Estimate:
     posterior = record["posterior"] and _decode_posterior(tree, Names(bound), record["posterior"]["priors"])
-    decoded = {
+    decoded: Record = {
         "values": fetch(record["values"]),
         "covariance": fetch(record["covariance"]),
         "effects": None if record["effects"] is None else tuple(map(fetch, record["effects"])),
