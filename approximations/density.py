@@ -17,7 +17,7 @@ from jax import Array
 from approximations.layouts.base import Effects, Factor, Layout
 from approximations.layouts.bordered import Bordered
 from approximations.observation.base import Observation
-from approximations.pytrees import add, pytree, static
+from approximations.pytrees import Leaf, add, pytree, static
 from approximations.theta import Packing, Theta
 
 Hessian = Literal["gauss-newton", "exact"]
@@ -116,7 +116,7 @@ class Density:
         """The density with its residual variance taken at this mean, whatever the effects."""
         return replace(self, observation=self.observation.anchored(mean))
 
-    def restricted(self, free: Array) -> "Density":
+    def restricted(self, free: Leaf) -> "Density":
         """The density with these coefficients among its effects."""
         return replace(self, layout=Bordered(self.layout, free))
 

@@ -80,7 +80,8 @@ class Unbounded:
     def __call__(self, free: Array) -> tuple[Array, Array, Array]:
         """The parameters, the density's vector, and the log prior density of these coordinates."""
         parameters = replace(self.parameters, held=dict(zip(self.held_places, self.held, strict=True)))
-        coordinates, total = {}, jnp.zeros(())
+        coordinates: dict[int, Array] = {}
+        total = jnp.zeros(())
         for family in self.families:
             own, log_density = family(jnp.stack([free[number] for number in family.members]))
             coordinates.update(zip([self.places[number] for number in family.members], own, strict=True))

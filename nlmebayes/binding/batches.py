@@ -17,6 +17,7 @@ from nlmebayes.binding import shapes
 from nlmebayes.binding.mean import Mean
 from nlmebayes.binding.units import Stack, Units
 from nlmebayes.data.labels import Integers
+from nlmebayes.errors import DataError
 
 # chunks: many small batches of one shape. classes: one batch for each class of lengths. whole: one batch.
 # exact: one batch with no padding among the groups.
@@ -24,6 +25,7 @@ Batching = Literal["chunks", "classes", "whole", "exact"]
 
 # A dense product takes about this many steps in the time that one scattered addition takes.
 DENSE_ADVANTAGE = 200
+MOST_DENSE, MOST_ENTRIES = 8192, 200_000_000  # a few gigabytes
 
 
 @dataclass(frozen=True)
@@ -162,8 +164,17 @@ def _crossed_plan(units: Units, packing: Packing, counts: Sequence[int], batchin
     leaders, dense = units.groups[lead][0], sum(sizes) - sizes[lead]
     lengths = np.bincount(leaders)
     others = sum(packing.effects[level] for level in units.slots if level != lead)
+    scattered, spelt_out = others**2 * int(lengths @ (lengths - 1)) // 2, sizes[lead] * dense
+    if dense > MOST_DENSE or min(scattered, spelt_out) > MOST_ENTRIES:
+        raise DataError(
+            f"The crossed factors other than the largest have about {dense:,} random effects, which are factored "
+            f"as one matrix with {min(scattered, spelt_out):,} links to the largest. The limits are {MOST_DENSE:,} "
+            f"and {MOST_ENTRIES:,}. Use fewer effects or groups, or write (1|a/b) if b's labels repeat within a."
+        )
     pairs = None
-    if DENSE_ADVANTAGE * others**2 * (lengths @ (lengths - 1)) // 2 < sizes[lead] * dense**2:
+    if spelt_out > MOST_ENTRIES or (
+        scattered <= MOST_ENTRIES and DENSE_ADVANTAGE * scattered < spelt_out * dense
+    ):
         pairs = _pairs(leaders, lengths)
         pairs = np.pad(
             pairs,

@@ -23,6 +23,8 @@ import approximations
 
 MOST_BYTES = 512 << 20
 DIGEST_BYTES = 32
+# The packages whose code can end up in a program.
+TRACED = ("accuracy", "bayes", "binding", "compute", "estimation", "inference", "parameters")
 
 
 def folder() -> Path | None:
@@ -99,8 +101,7 @@ def _environment() -> str:
     """All that a program depends on besides its function and its arguments."""
     digest = hashlib.sha256()
     package = Path(__file__).parents[1]
-    traced = [package / name for name in ("bayes", "binding", "compute", "estimation", "parameters")]
-    for root in (Path(approximations.__file__).parent, *traced):
+    for root in (Path(approximations.__file__).parent, *(package / name for name in TRACED)):
         for path in sorted(root.rglob("*.py")):
             digest.update(path.read_bytes())
     device = jax.devices()[0]

@@ -72,7 +72,8 @@ def default_priors(bound: BoundModel, pilot: Estimate) -> dict[str, str]:
 
 
 def _variance_priors(bound: BoundModel, pilot: Estimate, spread: float) -> dict[str, str]:
-    priors, estimates = {}, dict(zip(bound.parameters.names, pilot.values, strict=True))
+    priors: dict[str, str] = {}
+    estimates = dict(zip(bound.parameters.names, pilot.values, strict=True))
     for factor in bound.structure.variance:
         kind = factor.term.kind
         if kind == "fixed":

@@ -1,6 +1,6 @@
 """An approximation summed over the batches, with its exact gradient."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -45,7 +45,7 @@ class Likelihood:
         batches: Sequence[Batch] | None = None,
         extras: Callable[[Batch], tuple[Any, ...]] = lambda batch: (),
         restricted: bool = False,
-        **options: Hashable,
+        **options: Any,
     ) -> "Likelihood":
         # The coefficients tie all the groups together when they are integrated over.
         batches = batches or bound.batches("whole" if restricted else "chunks")
@@ -61,16 +61,18 @@ class Likelihood:
         if self.is_restricted:
             parameters = self.bound.parameters
             free = np.isin(np.arange(len(parameters.coefficients)), parameters.free).astype(float)
-            densities = [density.restricted(free) for density in densities]  # type: ignore[arg-type]
+            densities = [density.restricted(free) for density in densities]
         return Likelihood(self.bound, self.batches, densities, self.program, self.extras, self.is_restricted)
 
     def __call__(self, vector: np.ndarray, guesses: Sequence[Effects] | None = None) -> Total:
-        guesses = guesses or [tuple(map(np.zeros, density.layout.shapes)) for density in self.densities]
-        batches = zip(self.densities, guesses, self.extras, strict=True)
+        starts: Sequence[Any] = guesses or [
+            tuple(map(np.zeros, each.layout.shapes)) for each in self.densities
+        ]
+        batches = zip(self.densities, starts, self.extras, strict=True)
         results = self.program(
             [(density, vector, guess, *extras) for density, guess, extras in batches], _fetch
         )
-        summed = sum(numbers for numbers, _ in results)
+        summed: Any = sum(numbers for numbers, _ in results)
         return Total(float(summed[0]), summed[1:], [part for _, part in results])
 
     def at(self, values: np.ndarray) -> Total:

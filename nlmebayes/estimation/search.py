@@ -117,7 +117,8 @@ class _Space:
 
 
 def _linear_parameters(bound: BoundModel) -> list[str]:
-    recipe, linear = bound.mean.recipe, []
+    recipe = bound.mean.recipe
+    linear: list[str] = []
     for predictor in bound.structure.predictors:
         candidates = [*linear, predictor.parameter]
         if recipe.expression is not None and is_linear_in(

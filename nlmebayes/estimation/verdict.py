@@ -20,7 +20,9 @@ def judge(chart: Chart, x: np.ndarray, maximum: Maximum, moving: slice) -> Estim
     """`moving` are the coordinates that were maximised over."""
     parameters, loglik = chart.parameters, maximum.point.value
     if maximum.curvature is None:
-        failure = f"The log-likelihood is undefined right beside the estimate, so it is no maximum. {OTHER_STARTS}"
+        failure = (
+            f"The log-likelihood is undefined right beside the estimate, so it is no maximum. {OTHER_STARTS}"
+        )
         return Estimate(chart.values(x)[0], np.full((len(parameters.items),) * 2, np.nan), loglik, (failure,))
 
     top = _Top(chart, x, maximum.curvature, moving)
@@ -32,11 +34,13 @@ def judge(chart: Chart, x: np.ndarray, maximum: Maximum, moving: slice) -> Estim
         if is_at_limit(parameters.items[place], top.values[place], is_rising=step > 0.5)
     ]
     adrift = set(top.places[drifting]) - set(at_limit)
-    if maximum.runaway is None:
-        endless, tangled = set(), adrift
-    else:
-        endless, tangled = adrift if drifting.any() else top.involved(heading) & set(chart.coefficients), set()
-    tangled = tangled.union(*(top.involved(direction, ignored=drifting) for direction in maximum.curvature.flat))
+    endless: set[int] = set()
+    if maximum.runaway is not None:
+        endless = adrift if drifting.any() else top.involved(heading) & set(chart.coefficients)
+    tangled = adrift - endless
+    tangled = tangled.union(
+        *(top.involved(direction, ignored=drifting) for direction in maximum.curvature.flat)
+    )
 
     values, boundary, phrases = find_boundaries(chart, top.values, top.snapped, at_limit)
     covariance = top.covariance(ignored=drifting)
@@ -65,10 +69,16 @@ class _Top:
 
     def __init__(self, chart: Chart, x: np.ndarray, curvature: Curvature, moving: slice) -> None:
         parameters = chart.parameters
-        self._matrix, self._basis, self._is_unit = curvature.matrix, chart.basis[moving, moving], chart.is_unit[moving]
+        self._matrix, self._basis, self._is_unit = (
+            curvature.matrix,
+            chart.basis[moving, moving],
+            chart.is_unit[moving],
+        )
         self.places = np.array(chart.places[moving], dtype=int)
         bends = np.full(len(x), np.inf)
-        bends[moving] = np.abs(np.diagonal(self._matrix)) / np.where(self._is_unit, np.diagonal(self._basis), 1) ** 2
+        bends[moving] = (
+            np.abs(np.diagonal(self._matrix)) / np.where(self._is_unit, np.diagonal(self._basis), 1) ** 2
+        )
         x, self.snapped = snap(chart, x, bends)
         self._is_still = self.snapped[moving]
         self.values, jacobian = chart.values(x)
@@ -103,7 +113,9 @@ class _Top:
         return spread / np.where(eigenvalues > FLAT, eigenvalues, np.inf) @ spread.T
 
 
-def _failures(parameters: Parameters, maximum: Maximum, endless: list[int], tangled: list[int]) -> tuple[str, ...]:
+def _failures(
+    parameters: Parameters, maximum: Maximum, endless: list[int], tangled: list[int]
+) -> tuple[str, ...]:
     if np.isinf(maximum.distance):
         return (f"The search stopped at a saddle point, and could go no higher. {OTHER_STARTS}",)
     if not maximum.is_stationary:

@@ -155,7 +155,7 @@ def numpyro_model(model: Model, data: Data) -> Callable[..., None]:
 
 
 def _warn_if_single_precision(name: str) -> None:
-    if not jax.config.jax_enable_x64:
+    if not jax.enable_x64.value:
         warnings.warn(
             f"{name} runs in your JAX settings, where 64-bit floats are off, so its results will be inaccurate. "
             "Call jax.config.update('jax_enable_x64', True) first, or work within `with jax.enable_x64(True):`.",

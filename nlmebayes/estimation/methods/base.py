@@ -89,13 +89,9 @@ class Method(ABC):
         value = getattr(self, option)
         if value is None and optional:
             return
-        if (
-            isinstance(value, bool)
-            or not isinstance(value, numbers.Real)
-            or value % 1
-            or not least <= value <= most
-        ):  # type: ignore[operator]
+        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+        if not (is_number and least <= value <= most and value % 1 == 0):
             raise ModelError(
                 f"{self.name} has {option}={value!r}. Give a whole number from {least} to {most:,}."
             )
-        object.__setattr__(self, option, int(value))  # type: ignore[call-overload]
+        object.__setattr__(self, option, int(value))

@@ -1,6 +1,7 @@
 """`laplace`."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -40,9 +41,9 @@ class Laplace(Method):
 
     def likelihood(self, bound: BoundModel, values: np.ndarray) -> Likelihood:
         # Options that make no difference to this model are left out, so that it shares one program.
-        options: dict[str, str | bool] = {}
+        options: dict[str, Any] = {}
         if self.hessian == "exact" and not bound.is_linear_mixed_model:
             options["hessian"] = "exact"
         if not self.interaction and bound.observation.follows_mean:
             options["interaction"] = False
-        return Likelihood.of(bound, laplace, restricted=self.reml, **options)  # type: ignore[arg-type]
+        return Likelihood.of(bound, laplace, restricted=self.reml, **options)
