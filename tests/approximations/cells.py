@@ -57,6 +57,11 @@ class Residual:
     is_sigma_held: bool = False
 
 
+def power(mean, exponent):
+    """|mean|^exponent, written so that a complex step can pass."""
+    return (mean * mean) ** (exponent / 2)
+
+
 def by_stratum(data, first, second):
     return np.where(data.s == "p", first, second)
 
@@ -85,11 +90,11 @@ def _stratified(prefix, **values):
 RESIDUALS = {
     "constant": Residual(),
     "known variances": Residual({}, "fixed(x)", lambda d, m: np.sqrt(d.x.to_numpy()), is_sigma_held=True),
-    "power": Residual({"variance.power": 0.6}, "power()", lambda d, m: m**0.6, sigma=0.2),
+    "power": Residual({"variance.power": 0.6}, "power()", lambda d, m: power(m, 0.6), sigma=0.2),
     "const_power by stratum": Residual(
         _stratified("variance", const=(0.5, 0.2), power=(0.4, 0.7)),
         "const_power(by=s)",
-        lambda d, m: by_stratum(d, 0.5, 0.2) + m ** by_stratum(d, 0.4, 0.7),
+        lambda d, m: by_stratum(d, 0.5, 0.2) + power(m, by_stratum(d, 0.4, 0.7)),
         sigma=0.15,
     ),
     "const_prop": Residual(
@@ -114,7 +119,7 @@ RESIDUALS = {
     "car1 by stratum and power": Residual(
         {"variance.power": 0.5, **_stratified("correlation", phi=(0.3, 0.6))},
         "power()",
-        lambda d, m: m**0.5,
+        lambda d, m: power(m, 0.5),
         "car1(clock, by=s{})",
         lambda i, j: {"p": 0.3, "q": 0.6}[i.s] ** abs(i.clock - j.clock),
     ),
@@ -132,7 +137,7 @@ RESIDUALS = {
     "exchangeable and power": Residual(
         {"variance.power": 0.5, "correlation.rho": 0.3},
         "power()",
-        lambda d, m: m**0.5,
+        lambda d, m: power(m, 0.5),
         "exchangeable(t{})",
         lambda i, j: 0.3,
     ),

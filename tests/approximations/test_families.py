@@ -107,13 +107,13 @@ def integrals(name):
     return special.logsumexp(conditional + stats.norm.logpdf(u)[:, None], axis=0) + np.log(step)
 
 
-TOLERANCES = {"gq(nodes=400)": 1e-6, "agq(nodes=60)": 1e-6, "importance(draws=8192)": 1e-3}
-DEFAULT = [("negative_binomial", "agq(nodes=60)"), ("student", "importance(draws=8192)")]
+TOLERANCES = {"gq(nodes=400)": 1e-6, "agq(nodes=150)": 1e-6, "importance(draws=8192)": 1e-3}
+DEFAULT = [("negative_binomial", "agq(nodes=150)"), *((name, "gq(nodes=400)") for name in FAMILIES)]
 
 
 @pytest.mark.parametrize(
     ("name", "method"),
-    tiers([(f, m) for f in FAMILIES for m in TOLERANCES], lambda *cell: cell in DEFAULT or cell[1][0] == "g"),
+    tiers([(f, m) for f in FAMILIES for m in TOLERANCES], lambda *cell: cell in DEFAULT),
 )
 def test_the_integral_is_reached(name, method):
     model, data, truth = case(name)

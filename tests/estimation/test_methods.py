@@ -75,6 +75,13 @@ def test_complete_separation_is_named(example, method):
     assert np.isnan(fit.se["period[T.P3]"])
 
 
+def test_rows_with_no_trials_change_nothing(example):
+    model, data = example("cbpp")
+    emptied = data.copy()
+    emptied.loc[[2, 30], ["size", "incidence"]] = 0
+    assert_same(nb.fit(model, emptied), nb.fit(model, data.drop([2, 30])))
+
+
 @pytest.mark.parametrize("method", ["laplace", "agq"])
 def test_separation_by_the_groups_is_named(example, method):
     model, data = example("toenail")

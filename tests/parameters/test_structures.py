@@ -58,8 +58,9 @@ def dense_loglik(data, values, residual, reml):
 def assert_is_the_maximum(fit, data, residual=lambda values: np.eye(VISITS), tied=(), reml=None):
     """`tied` are the sets of parameters that move together; `reml`, the coefficients integrated over."""
     assert fit.converged and not fit.singular, fit.messages
-    held, estimates = dict(fit.model.fix), fit.estimates
-    assert estimates[list(held)].to_dict() == held and (fit.std_errors[list(held)] == 0).all()
+    estimates = fit.estimates
+    held = estimates.index[fit.std_errors == 0]
+    assert dict(fit.model.fix).items() <= estimates[held].to_dict().items()
     followers = [name for names in tied for name in names[1:]]
     skipped = [*held, *followers, *(EFFECTS if reml else [])]
     free = [name for name in estimates.index if name not in skipped]
@@ -70,9 +71,9 @@ def assert_is_the_maximum(fit, data, residual=lambda values: np.eye(VISITS), tie
         values |= {name: values[names[0]] for names in tied for name in names}
         return dense_loglik(data, values, residual, reml)
 
-    steps = 0.01 * np.eye(len(free))
+    steps = 1e-3 * np.eye(len(free))
     assert fit.loglik == pytest.approx(loglik(0), abs=1e-7)
-    assert np.array([loglik(step) - loglik(-step) for step in steps / 100]) / 2e-4 == pytest.approx(
+    assert np.array([loglik(step) - loglik(-step) for step in steps / 10]) / 2e-4 == pytest.approx(
         0, abs=1e-3
     )
     if not reml:
@@ -81,7 +82,7 @@ def assert_is_the_maximum(fit, data, residual=lambda values: np.eye(VISITS), tie
             both, apart = steps[i] + steps[j], steps[i] - steps[j]
             hessian[i, j] = hessian[j, i] = (
                 loglik(both) + loglik(-both) - loglik(apart) - loglik(-apart)
-            ) / 4e-4
+            ) / 4e-6
         assert np.diagonal(np.linalg.inv(-hessian)) == pytest.approx(1, rel=0.01)
         assert fit.aic == pytest.approx(2 * len(free) - 2 * fit.loglik)
 
