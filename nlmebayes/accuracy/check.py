@@ -22,7 +22,7 @@ from nlmebayes.parameters.space import Parameters
 STEP = 1e-3  # of a difference, in standard errors
 LONGEST = 2.0  # multiple of a Newton step
 TOO_SMALL_TO_MATTER = 0.01  # a step's squared length, in standard errors
-REWEIGHTED_DRAWS = 400
+REWEIGHTED_DRAWS = 4000  # with a few hundred, their own noise can look like a shift of 0.1
 WIDTH = 100
 
 

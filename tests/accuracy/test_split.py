@@ -94,4 +94,5 @@ def test_a_sampler_with_laplace_in_it_shares_the_approximation():
         small.posterior_mean(lambda a, s, k=k: k * error(a, s) - (a * a + s * s) / 50, (-12, 6), (0, 16), 24)
         for k in (0, 1)
     )
-    assert_allclose(check.table["estimate"] - check.table["corrected"], own - exact, rtol=0.3, atol=0.03)
+    # Reweighting 4,000 independent draws of this posterior scatters the answer by about 0.02.
+    assert_allclose(check.table["estimate"] - check.table["corrected"], own - exact, atol=0.08)
