@@ -28,7 +28,7 @@ def test_it_finds_the_exact_answer_without_a_refit(monkeypatch):
 def test_toenail_is_flagged(fitted):
     laplace, pql = fitted("toenail").check(), fitted("toenail", "pql").check()
     assert laplace.grade == pql.grade == "poor" and "POOR" in str(laplace)
-    assert laplace.worst == "Intercept" and 1.5 < laplace.max_shift < 2.5
+    assert_allclose(laplace.table["corrected"].iloc[[0, -1]], [-1.62, 4.01], atol=0.12)
     assert np.isnan(pql.loglik_error) and pql.worst == "sd(patient:Intercept)"
 
 
