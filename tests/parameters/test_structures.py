@@ -182,6 +182,16 @@ def test_noise_gives_singular_fits_that_converge(change):
     assert any(fit.singular for fit in fits.values())
 
 
+@pytest.mark.parametrize(
+    ("fix", "seed"), [({"cor(g:x,z)": 0.5}, 27), ({"cor(g:Intercept,x)": 1}, 12)], ids=str
+)
+def test_a_vanished_effect_leaves_correlations_that_agree_with_the_held_one(fix, seed):
+    model = THREE_EFFECTS.update(fix=fix)
+    fit = nb.fit(model, noise(seed))
+    assert fit.converged and (fit.sd == 0).any()
+    assert nb.loglik(model, noise(seed), at=fit) == pytest.approx(fit.loglik, abs=1e-5)
+
+
 def coefficients(values, name):
     return [value for key, value in values.items() if key.startswith(f"correlation.{name}")]
 
