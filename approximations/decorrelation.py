@@ -49,9 +49,7 @@ class Decorrelation:
                 total_repeat_length=layout.width,
             )
             curvature, coupling = curvature * (levels[:, None] == levels)[:, :, None], 0 * coupling
-        score = layout.project(
-            by_effect * jax.grad(lambda at: observation.log_density(theta.residual, at).sum())(mean)
-        )
+        score = layout.project(by_effect * jax.grad(lambda at: observation.log_density(theta.residual, at).sum())(mean))
         return cls(curvature, score + blocks.multiply(curvature, effects), coupling, vector)
 
     def __call__(self, density: Density, vector: Array, z: Effects) -> tuple[Effects, Array]:
@@ -71,13 +69,9 @@ class Decorrelation:
             return factor.unwhiten(add(factor.half_solve(score), z)), -factor.logdet.sum() / 2
         assert isinstance(layout, Crossed)
         u, logdet, first = [], jnp.zeros(()), 0
-        for (size, count), groups, own_score, own_z in zip(
-            layout.shapes, layout.groups, score, z, strict=True
-        ):
+        for (size, count), groups, own_score, own_z in zip(layout.shapes, layout.groups, score, z, strict=True):
             own = slice(first, first := first + size)
-            inverse = blocks.inverse_root(
-                blocks.total(curvature[own, own], groups, count) + blocks.identity(size)
-            )
+            inverse = blocks.inverse_root(blocks.total(curvature[own, own], groups, count) + blocks.identity(size))
             u.append(blocks.multiply_transposed(inverse, blocks.multiply(inverse, own_score) + own_z))
             logdet += blocks.logdet_from(inverse).sum()
         return tuple(u), -logdet / 2
@@ -85,8 +79,4 @@ class Decorrelation:
 
 def _is_separate(density: Density) -> bool:
     layout = density.layout
-    return (
-        isinstance(layout, Crossed)
-        and layout.offsets[-1] > MOST_DENSE
-        and len(layout.slots) == len(layout.shapes)
-    )
+    return isinstance(layout, Crossed) and layout.offsets[-1] > MOST_DENSE and len(layout.slots) == len(layout.shapes)

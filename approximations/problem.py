@@ -38,9 +38,7 @@ class Problem:
         """The maxima of `log_joint`, NaN where one was not found. They have a first derivative in `theta`."""
         density = self._density
         u, found = find_modes(density, density.unpack(theta), density.layout.zeros())
-        return _public(
-            density.layout.select(found, u, tuple(jnp.nan * each for each in density.layout.zeros()))
-        )
+        return _public(density.layout.select(found, u, tuple(jnp.nan * each for each in density.layout.zeros())))
 
     def curvature(self, theta: Array, u: Any, hessian: Hessian = "gauss-newton") -> "Curvature":
         """Minus the second derivative of `log_joint` in `u` ("exact"), or its expectation ("gauss-newton")."""

@@ -22,11 +22,7 @@ class Packing:
     residual: tuple[tuple[str, tuple[int, ...]], ...]  # names and shapes
 
     def split(self, vector: Any) -> tuple[Any, list[Any], dict[str, Any]]:
-        shapes = [
-            (self.coefficients,),
-            *((size, size) for size in self.effects),
-            *dict(self.residual).values(),
-        ]
+        shapes = [(self.coefficients,), *((size, size) for size in self.effects), *dict(self.residual).values()]
         pieces, start = [], 0
         for shape in shapes:
             pieces.append(vector[start : start + math.prod(shape)].reshape(shape))

@@ -10,29 +10,19 @@ from nlmebayes.results.functions import BoundProblem
 
 
 def public(thing):
-    return sorted(
-        name for name in {*dir(thing), *getattr(thing, "__annotations__", ())} if not name.startswith("_")
-    )
+    return sorted(name for name in {*dir(thing), *getattr(thing, "__annotations__", ())} if not name.startswith("_"))
 
 
 def signature(function):
     """Names, kinds and defaults, without the annotations."""
     found = inspect.signature(function)
-    parameters = [
-        each.replace(annotation=each.empty) for each in found.parameters.values() if each.name != "self"
-    ]
+    parameters = [each.replace(annotation=each.empty) for each in found.parameters.values() if each.name != "self"]
     return str(found.replace(parameters=parameters, return_annotation=found.empty))
 
 
 def surface():
-    lines = [
-        f"{name}{signature(getattr(nb, name))}"
-        for name in public(nb)
-        if inspect.isfunction(getattr(nb, name))
-    ]
-    lines += [
-        f"datasets.{name}{signature(getattr(nb.datasets, name))}" for name in ("describe", "load", "names")
-    ]
+    lines = [f"{name}{signature(getattr(nb, name))}" for name in public(nb) if inspect.isfunction(getattr(nb, name))]
+    lines += [f"datasets.{name}{signature(getattr(nb.datasets, name))}" for name in ("describe", "load", "names")]
     lines += [f"{kind.__name__}{signature(kind)}" for kind in (nb.Model, nb.Study)]
     for kind in (nb.Model, nb.Fit, nb.Comparison, nb.Study, BoundProblem, Curvature):
         for name in public(kind):
@@ -58,11 +48,12 @@ def test_importing_changes_no_settings_and_fitting_loads_nothing_heavy():
     script = """
 import sys, warnings
 import jax, numpy, pandas, scipy.special
-state = lambda: (dict(jax.config.values), list(warnings.filters), numpy.geterr(), [pandas.get_option(o) for o in ("display.width", "display.max_rows", "mode.chained_assignment")])
+options = ("display.width", "display.max_rows", "mode.chained_assignment")
+state = lambda: (dict(jax.config.values), list(warnings.filters), numpy.geterr(), [*map(pandas.get_option, options)])
 before = state()
 import nlmebayes as nb
 fit = nb.fit(nb.Model("Reaction ~ Days + (Days|Subject)"), nb.datasets.load("sleepstudy"))
 assert fit.converged and state() == before
-print([name for name in ("arviz", "numpyro", "matplotlib", "xarray", "scipy.optimize", "scipy.stats") if name in sys.modules])
+print([*sys.modules.keys() & {"arviz", "numpyro", "matplotlib", "xarray", "scipy.optimize", "scipy.stats"}])
 """
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "[]\n"

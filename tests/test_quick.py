@@ -25,8 +25,6 @@ def test_theoph_by_four_methods_with_no_warnings(example, tmp_path):
         assert float(arviz().summary(fit.idata).loc["lKe", "mean"]) == pytest.approx(-2.46, abs=0.02)
 
 
-@pytest.mark.parametrize(
-    "path", sorted((Path(__file__).parent / "fixtures").glob("*.nc")), ids=lambda path: path.stem
-)
+@pytest.mark.parametrize("path", sorted((Path(__file__).parent / "fixtures").glob("*.nc")), ids=lambda path: path.stem)
 def test_stored_files_open(path):
     assert "estimate" in str(nb.load(path)).lower() or "mean" in str(nb.load(path))

@@ -56,9 +56,7 @@ def inverse_root(matrix: Array) -> Array:
 
 def logdet_from(inverse: Array) -> Array:
     """log det LL', given L⁻¹."""
-    return -2 * sum(
-        (jnp.log(inverse[pivot, pivot]) for pivot in range(1, len(inverse))), jnp.log(inverse[0, 0])
-    )
+    return -2 * sum((jnp.log(inverse[pivot, pivot]) for pivot in range(1, len(inverse))), jnp.log(inverse[0, 0]))
 
 
 def gather(values: Array, owners: Array | None) -> Array:

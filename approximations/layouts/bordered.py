@@ -69,9 +69,7 @@ class Bordered(Layout):
 
     def gram(self, jacobian: Array, weighted: Array, extra: Array | None = None) -> Local:
         width = self.width
-        with_effects = self.inner.gram(
-            jacobian, weighted[:width], None if extra is None else extra[:, :width]
-        )
+        with_effects = self.inner.gram(jacobian, weighted[:width], None if extra is None else extra[:, :width])
         with_coefficients = jnp.tensordot(jacobian, weighted[width:], axes=((1, 2), (1, 2)))
         return with_effects, with_coefficients + (0 if extra is None else extra[:, width:].sum((2, 3)))
 
@@ -82,9 +80,7 @@ class Bordered(Layout):
         information = corner[self.width :]
         for part in coupling:
             information = information - jnp.tensordot(part, part, axes=((1, 2), (1, 2)))
-        return BorderedFactor(
-            inner, coupling, information, DenseRoot.of(information + jnp.diag(1 - self.free))
-        )
+        return BorderedFactor(inner, coupling, information, DenseRoot.of(information + jnp.diag(1 - self.free)))
 
 
 @pytree

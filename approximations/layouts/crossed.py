@@ -58,9 +58,7 @@ class Crossed(Layout):
             first, second = self.pairs
             between = blocks.cross_product(blocks.gather(coupling, first), blocks.gather(coupling, second))
             # Each pair is listed once. Factoring averages the matrix with its transpose.
-            matrix = _add_blocks(
-                matrix, blocks.gather(places, first), blocks.gather(places, second), -2 * between
-            )
+            matrix = _add_blocks(matrix, blocks.gather(places, first), blocks.gather(places, second), -2 * between)
         matrix = _add_blocks(matrix, places, places, remainder)
         return CrossedFactor(self, inverse, coupling, DenseRoot.of(matrix))
 
@@ -88,11 +86,7 @@ class Crossed(Layout):
 
     def spell_out(self, coupling: Array) -> Array:
         """The coupling with its zeros: (leading effects, leading groups, rows of the dense matrix)."""
-        return (
-            jnp.zeros((*self.shapes[self.lead], self.offsets[-1]))
-            .at[:, self.leaders, self.places]
-            .add(coupling)
-        )
+        return jnp.zeros((*self.shapes[self.lead], self.offsets[-1])).at[:, self.leaders, self.places].add(coupling)
 
     def split(self, vector: Effects) -> tuple[Array, Array]:
         rest = [effects.ravel() for level, effects in enumerate(vector) if level != self.lead]
@@ -101,8 +95,7 @@ class Crossed(Layout):
     def join(self, lead: Array, rest: Array) -> Effects:
         pieces = jnp.split(rest, self.offsets[1:-1])
         return tuple(
-            lead if level == self.lead else pieces[level].reshape(shape)
-            for level, shape in enumerate(self.shapes)
+            lead if level == self.lead else pieces[level].reshape(shape) for level, shape in enumerate(self.shapes)
         )
 
 

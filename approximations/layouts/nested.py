@@ -101,9 +101,7 @@ class NestedFactor(Factor):
             size = len(inverse)
             own = blocks.multiply(inverse, vector[number] - (0 if carried is None else carried[-size:]))
             if coupling is not None:
-                taken = blocks.multiply_transposed(coupling, own) + (
-                    0 if carried is None else carried[:-size]
-                )
+                taken = blocks.multiply_transposed(coupling, own) + (0 if carried is None else carried[:-size])
                 carried = self.layout.outwards(number - 1, taken)
             solved.insert(0, own)
         return tuple(solved)

@@ -14,12 +14,7 @@ from approximations.solvers.modes import expand
 
 
 def laplace(
-    density: Density,
-    vector: Array,
-    guess: Effects,
-    *,
-    hessian: Hessian = "gauss-newton",
-    interaction: bool = True,
+    density: Density, vector: Array, guess: Effects, *, hessian: Hessian = "gauss-newton", interaction: bool = True
 ) -> Evaluation:
     if not interaction:
         density = density.anchored(density.fitted(density.unpack(vector), density.layout.zeros()))

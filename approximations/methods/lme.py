@@ -55,14 +55,10 @@ def _reweighted_modes(density: Density, vector: Array, guess: Effects) -> Modes:
         change = layout.dot(step, step)
         # A cluster whose steps do not shrink is going round in a cycle.
         damping = jnp.where(change > 0.8 * state.change, jnp.maximum(0.7 * state.damping, 0.2), state.damping)
-        moved = tuple(
-            old + part * s for old, part, s in zip(last, layout.for_groups(damping), step, strict=True)
-        )
+        moved = tuple(old + part * s for old, part, s in zip(last, layout.for_groups(damping), step, strict=True))
         return _Reweighting(Modes(moved, found), change, damping, state.rounds + 1)
 
     ones = jnp.ones_like(layout.log_prior(guess))
     start = _Reweighting(Modes(guess, ones > 0), jnp.inf * ones, ones, jnp.int32(0))
-    end = lax.while_loop(
-        lambda s: (s.change > TOLERANCE).any() & (s.rounds < MOST_REWEIGHTINGS), reweigh, start
-    )
+    end = lax.while_loop(lambda s: (s.change > TOLERANCE).any() & (s.rounds < MOST_REWEIGHTINGS), reweigh, start)
     return Modes(end.modes.u, end.modes.found & (end.change < TOLERANCE**0.5))

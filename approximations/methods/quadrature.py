@@ -63,9 +63,7 @@ def _level_integral(level: int, grid: _Grid, constants: tuple[Density, Rules]) -
     return total - grid.levels[level].logdet / 2
 
 
-def _term(
-    level: int, grid: _Grid, constants: tuple[Density, Rules], number: Array, used: Array
-) -> tuple[Array, Array]:
+def _term(level: int, grid: _Grid, constants: tuple[Density, Rules], number: Array, used: Array) -> tuple[Array, Array]:
     density, rules = constants
     layout = density.layout
     assert isinstance(layout, Nested)
@@ -77,7 +75,5 @@ def _term(
         inside = density.log_units(grid.theta, effects)
     else:
         shifts = layout.inwards(level, stack_inside(grid.outer_shifts, shift))
-        inside = _level_integral(
-            level + 1, grid._replace(outer_shifts=shifts, outer_effects=effects), constants
-        )
+        inside = _level_integral(level + 1, grid._replace(outer_shifts=shifts, outer_effects=effects), constants)
     return layout.outwards(level, inside) - (u * u).sum(0) / 2 + (z @ z / 2 + log_weight), sign

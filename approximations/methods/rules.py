@@ -39,9 +39,7 @@ class ProductRule:
         places, weights = hermite(nodes)
         kept = weights > 0  # the outermost underflow
         padding = (0, MOST_NODES - kept.sum())
-        return cls(
-            np.pad(places[kept], padding), np.pad(np.log(weights[kept]), padding), kept.sum(), dimensions
-        )
+        return cls(np.pad(places[kept], padding), np.pad(np.log(weights[kept]), padding), kept.sum(), dimensions)
 
     @property
     def count(self) -> Array:

@@ -123,16 +123,12 @@ class Patterned:
         if self.kind == "toeplitz":
             return jnp.pad(parameters, ((1, self.span), (0, 0)))
         order = self.autoregressive
-        return jnp.stack(
-            [autocorrelations(own[:order], own[order:], self.span) for own in parameters.T], axis=1
-        )
+        return jnp.stack([autocorrelations(own[:order], own[order:], self.span) for own in parameters.T], axis=1)
 
 
 def _factor(matrix: Array) -> MatrixRoot:
     lower = lax.linalg.cholesky(matrix)
-    return MatrixRoot(
-        lower, lax.linalg.triangular_solve(lower, jnp.eye(len(matrix)), left_side=True, lower=True)
-    )
+    return MatrixRoot(lower, lax.linalg.triangular_solve(lower, jnp.eye(len(matrix)), left_side=True, lower=True))
 
 
 def autocorrelations(phi: Array, theta: Array, count: int) -> Array:

@@ -30,11 +30,7 @@ def _cloglog(eta: Array) -> tuple[Array, Array]:
 
 
 # The logs of the probabilities of a success and of a failure.
-LINKS: dict[str, Callable[[Array], tuple[Array, Array]]] = {
-    "logit": _logit,
-    "probit": _probit,
-    "cloglog": _cloglog,
-}
+LINKS: dict[str, Callable[[Array], tuple[Array, Array]]] = {"logit": _logit, "probit": _probit, "cloglog": _cloglog}
 
 # Keeps the working variance finite in a row whose probability has rounded to 0 or 1.
 LEAST_WEIGHT = 1e-30
@@ -122,9 +118,7 @@ class NegativeBinomial(Discrete):
 
     def sample(self, prepared: tuple[Array, Array], mean: Array, key: Array) -> Array:
         first, second = jax.random.split(key)
-        return _poisson(
-            second, jnp.exp(mean) * jax.random.gamma(first, prepared[0], mean.shape) / prepared[0]
-        )
+        return _poisson(second, jnp.exp(mean) * jax.random.gamma(first, prepared[0], mean.shape) / prepared[0])
 
     def _working_variance(self, mean: Array, variance: Array) -> Term:
         """The shape stays a parameter, so that the working model estimates it."""

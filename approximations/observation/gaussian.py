@@ -77,9 +77,7 @@ class Gaussian(Observation):
 
     def sample(self, prepared: Prepared, mean: Array, key: Array) -> Array:
         z = jax.random.normal(key, mean.shape)
-        return mean + self.moments(prepared, mean)[1] * (
-            z if prepared.root is None else prepared.root.colour(z)
-        )
+        return mean + self.moments(prepared, mean)[1] * (z if prepared.root is None else prepared.root.colour(z))
 
     def anchored(self, mean: Array) -> "Gaussian":
         return replace(self, variance=self.variance.anchored(mean))

@@ -18,9 +18,7 @@ def log_gamma_ratio(size: Array, step: Array | float) -> Array:
     """log Γ(size + step) − log Γ(size) − step log(size), which tends to 0 as the size grows."""
     small, large = jnp.minimum(size, 2 * STIRLING_FROM), jnp.maximum(size, STIRLING_FROM / 2)
     direct = lax.lgamma(small + step) - lax.lgamma(small) - step * jnp.log(small)
-    series = (
-        (large + step - 0.5) * jnp.log1p(step / large) - step + _stirling(large + step) - _stirling(large)
-    )
+    series = (large + step - 0.5) * jnp.log1p(step / large) - step + _stirling(large + step) - _stirling(large)
     return jnp.where(size < STIRLING_FROM, direct, series)
 
 

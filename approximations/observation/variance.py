@@ -83,6 +83,4 @@ class VarianceFunction:
         return jax.jvp(lambda at: self.scale(prepared, at).log, (mean,), (jnp.ones_like(mean),))[1]
 
     def anchored(self, mean: Array) -> "VarianceFunction":
-        return VarianceFunction(
-            tuple(replace(t, covariate=mean) if t.follows_mean else t for t in self.terms)
-        )
+        return VarianceFunction(tuple(replace(t, covariate=mean) if t.follows_mean else t for t in self.terms))

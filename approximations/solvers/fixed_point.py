@@ -40,9 +40,7 @@ def find_fixed_point(
     return _accelerate(advance, last, basis, tolerance) if is_falling else best
 
 
-def _accelerate(
-    advance: Callable[[np.ndarray, Step], Step], first: Step, basis: np.ndarray, tolerance: float
-) -> Step:
+def _accelerate(advance: Callable[[np.ndarray, Step], Step], first: Step, basis: np.ndarray, tolerance: float) -> Step:
     history, best, retreats, idle = [first], first, 0, 0
     x = first.x + first.change
     for _ in range(MOST_ITERATIONS):
@@ -57,9 +55,7 @@ def _accelerate(
             history, retreats = [last], retreats + 1
             continue
         best, retreats = min(best, step, key=lambda each: each.size), 0
-        history = (
-            [*history[-MEMORY:], step] if last.size < NEARLY_LINEAR or step.size > last.size / 2 else [step]
-        )
+        history = [*history[-MEMORY:], step] if last.size < NEARLY_LINEAR or step.size > last.size / 2 else [step]
         x = _extrapolate(history, basis)
     return best
 

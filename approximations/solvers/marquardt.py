@@ -35,10 +35,7 @@ def newton_steps(scores: Scores, damping: np.ndarray | float, scales: np.ndarray
     usable = scores.is_finite
     matrix = np.where(usable[:, None, None], scores.information / scales[:, :, None] / scales[:, None], 0)
     matrix += np.multiply.outer(damping + 1e-14 * scales.shape[1], np.eye(scales.shape[1]))
-    return (
-        np.linalg.solve(matrix, np.where(usable[:, None], scores.score / scales, 0)[..., None])[..., 0]
-        / scales
-    )
+    return np.linalg.solve(matrix, np.where(usable[:, None], scores.score / scales, 0)[..., None])[..., 0] / scales
 
 
 def diagonal_scales(information: np.ndarray) -> np.ndarray:
@@ -54,12 +51,7 @@ def confounded(information: np.ndarray, threshold: float = CONFOUNDED) -> np.nda
 
 
 def climb(
-    score: Callable[[np.ndarray], Scores],
-    x: np.ndarray,
-    scores: Scores,
-    damping: float,
-    tolerance: float,
-    most: int,
+    score: Callable[[np.ndarray], Scores], x: np.ndarray, scores: Scores, damping: float, tolerance: float, most: int
 ) -> Descent:
     """`scores` are those at x. A start is done when its gain is below the tolerance times its dispersion."""
     dampings = np.full(len(x), damping)

@@ -132,10 +132,6 @@ def _finish(surface: Surface, point: Point, curvature: Curvature) -> Maximum:
     if gain > max(ARRIVED, 0.01 * before):
         direction *= min(gain**-0.5, 5 * surface.longest(point.x, direction))
         far = surface.evaluate(point.x + direction, point)
-        if (
-            far.is_finite
-            and far.value > point.value - 1e-3
-            and direction @ np.linalg.solve(metric, direction) > 1e-6
-        ):
+        if far.is_finite and far.value > point.value - 1e-3 and direction @ np.linalg.solve(metric, direction) > 1e-6:
             return Maximum(point, curvature, np.sqrt(gain), direction)
     return Maximum(point, curvature, np.sqrt(gain))

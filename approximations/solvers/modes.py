@@ -113,7 +113,4 @@ def _follow(u: Effects, score: Effects, factor: Factor) -> Effects:
     return u
 
 
-_follow.defvjp(
-    lambda u, score, factor: (u, factor),
-    lambda factor, cotangent: (None, factor.solve(cotangent), None),
-)
+_follow.defvjp(lambda u, score, factor: (u, factor), lambda factor, cotangent: (None, factor.solve(cotangent), None))

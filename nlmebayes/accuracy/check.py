@@ -15,7 +15,6 @@ from nlmebayes.errors import listing
 from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.estimation.likelihood import Likelihood, Total
 from nlmebayes.estimation.methods.laplace import Laplace
-from nlmebayes.estimation.methods.linearised import is_linear_mixed_model
 from nlmebayes.estimation.sensitivity import natural_gradient, newton_step
 from nlmebayes.parameters.space import Parameters
 
@@ -60,18 +59,14 @@ class Check:
 
     def _cells(self) -> pd.DataFrame:
         formats = {"estimate": "{:#.4g}", "corrected": "{:#.4g}", "shift": "{:z.2f}", "se_ratio": "{:.2f}"}
-        cells = {
-            name: self.table[name].map(form.format, na_action="ignore") for name, form in formats.items()
-        }
+        cells = {name: self.table[name].map(form.format, na_action="ignore") for name, form in formats.items()}
         return pd.DataFrame(cells, dtype=object).fillna("")
 
 
 def check(fitted: Fitted) -> Check:
     bound, method, estimate = fitted.bound, fitted.method, fitted.estimate
     if not estimate.converged:
-        return _unmeasured(
-            fitted, f"The fit did not converge, so it cannot be checked. {estimate.failures[0]}"
-        )
+        return _unmeasured(fitted, f"The fit did not converge, so it cannot be checked. {estimate.failures[0]}")
     if estimate.posterior is not None and not samples_laplace(fitted):
         largest = (mc_errors(fitted) / np.where(estimate.std_errors > 0, estimate.std_errors, np.inf)).max()
         return _unmeasured(
@@ -79,7 +74,7 @@ def check(fitted: Fitted) -> Check:
             f"{method.name} samples the posterior itself, so there is no approximation to check. The Monte "
             f"Carlo error of its means is at most {largest:.2g} posterior standard deviations.",
         )
-    if method.is_restricted and is_linear_mixed_model(bound):
+    if method.is_restricted and bound.is_linear_mixed_model:
         return _unmeasured(fitted, "The model is linear, so its restricted likelihood is exact.", "exact")
     if method.is_restricted:
         return _unmeasured(fitted, f"This fit {REML}. Fit without reml=True, and check that.")
@@ -200,9 +195,7 @@ def _unmeasured(fitted: Fitted, verdict: str, grade: str | None = None) -> Check
     values, errors = fitted.estimate.values, fitted.estimate.std_errors
     zero = np.nan if grade is None else 0.0
     shift, by_cluster = np.where(errors > 0, zero, np.nan), np.full(len(fitted.bound.clusters), zero)
-    deviation = Deviation(
-        fitted.parameters.names, values, values + zero, shift, shift + 1, by_cluster, zero, zero
-    )
+    deviation = Deviation(fitted.parameters.names, values, values + zero, shift, shift + 1, by_cluster, zero, zero)
     return _result(fitted, deviation, verdict, grade)
 
 

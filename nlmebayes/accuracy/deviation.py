@@ -16,9 +16,7 @@ EXACT_LOGLIK, EXACT_SHIFT = 1e-6, 0.01
 WORTH_A_WORD = 0.005  # in the log-likelihood
 MOST_NAMED = 3
 
-REML = (
-    "maximises the restricted likelihood (REML), which cannot be compared with a maximum-likelihood reference"
-)
+REML = "maximises the restricted likelihood (REML), which cannot be compared with a maximum-likelihood reference"
 
 
 @dataclass(frozen=True)

@@ -95,9 +95,7 @@ def has_integrands(bound: BoundModel) -> bool:
     return bool(bound.groups) and bound.units.is_nested
 
 
-def _heights(
-    density: Density, vector: Array, modes: Effects, pull: Effects, steps: Array
-) -> tuple[Array, Array]:
+def _heights(density: Density, vector: Array, modes: Effects, pull: Effects, steps: Array) -> tuple[Array, Array]:
     """The outermost part of the direction H⁻¹·pull, and the log integrand at these steps along it."""
     theta, layout = density.unpack(vector), density.layout
     direction = density.curvature(theta, modes, "gauss-newton").solve(pull)

@@ -57,9 +57,7 @@ def _surface(likelihood: Likelihood, log_prior: LogPrior, chart: Chart) -> Surfa
     return Surface(evaluate, chart.basis, chart.is_unit)
 
 
-def _at_edges(
-    bound: BoundModel, log_prior: LogPrior, values: np.ndarray, reach: np.ndarray
-) -> dict[int, float]:
+def _at_edges(bound: BoundModel, log_prior: LogPrior, values: np.ndarray, reach: np.ndarray) -> dict[int, float]:
     """Where each is to be held: a little inside, so that the prior can be differenced in the others."""
     parameters, found = bound.parameters, {}
     for place in parameters.free:

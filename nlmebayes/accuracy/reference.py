@@ -81,9 +81,7 @@ def find_reference(bound: BoundModel, candidates: Sequence[Estimate]) -> Referen
     for _ in range(MOST_ROUNDS):
         estimate = standard.method.fit(bound, estimate.values)
         if not estimate.converged:
-            raise UncertifiedError(
-                f"the accurate likelihood has no clear maximum. {estimate.failures[0][:-1]}"
-            )
+            raise UncertifiedError(f"the accurate likelihood has no clear maximum. {estimate.failures[0][:-1]}")
         wanted = certify(bound, estimate)
         if type(wanted.method) is type(standard.method) and wanted.size <= standard.size:
             return Reference(bound, replace(wanted, method=standard.method), estimate)

@@ -15,9 +15,7 @@ class Split(NamedTuple):
     """The first three add up to the posterior mean less the reference's estimate."""
 
     prior: np.ndarray  # from that estimate to the posterior's mode
-    sampler: (
-        np.ndarray
-    )  # from there to the mode of what was sampled, if that had Laplace's approximation in it
+    sampler: np.ndarray  # from there to the mode of what was sampled, if that had Laplace's approximation in it
     skew: np.ndarray  # from there to the mean
     mc_error: np.ndarray
 
@@ -33,9 +31,7 @@ def split_gap(reference: Reference, sampled: Fitted) -> Split:
     mode = own_mode = posterior_mode(standard.method.likelihood(bound, estimate.values), log_prior, estimate)
     if samples_laplace(sampled):
         own_mode = posterior_mode(Laplace().likelihood(bound, mode), log_prior, estimate)
-    return Split(
-        mode - reference.estimate.values, own_mode - mode, estimate.values - own_mode, mc_errors(sampled)
-    )
+    return Split(mode - reference.estimate.values, own_mode - mode, estimate.values - own_mode, mc_errors(sampled))
 
 
 def samples_laplace(fitted: Fitted) -> bool:

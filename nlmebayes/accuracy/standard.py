@@ -12,7 +12,6 @@ from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.methods.importance import Importance
 from nlmebayes.estimation.methods.laplace import Laplace
-from nlmebayes.estimation.methods.linearised import is_linear_mixed_model
 from nlmebayes.estimation.methods.quadrature import LEAST_ROWS, MOST_CHOSEN_WORK, Agq, Gq, Quadrature
 from nlmebayes.estimation.sensitivity import newton_step
 
@@ -61,19 +60,15 @@ class Standard:
 
 def certify(bound: BoundModel, near: Estimate) -> Standard:
     """At `near`'s values, and by its standard errors."""
-    if not bound.groups or is_linear_mixed_model(bound):
+    if not bound.groups or bound.is_linear_mixed_model:
         return Standard(Laplace(), 0.0, 0.0)
     modes, doubts = find_modes(bound, near.values), []
-    attempts: list[Callable[[], Standard]] = [
-        lambda: _counting_modes(bound, near, modes, _sampling(bound, near))
-    ]
+    attempts: list[Callable[[], Standard]] = [lambda: _counting_modes(bound, near, modes, _sampling(bound, near))]
     if bound.units.is_nested:
         place = 0 if sum(bound.parameters.packing.effects) <= MOST_EFFECTS_FOR_A_GRID else 1
         attempts.insert(place, lambda: _counting_modes(bound, near, modes, _grid(bound, near, Agq())))
         if modes.share.sum() > CERTIFIED_LOGLIK / 10:
-            attempts.append(
-                lambda: _grid(bound, near, Gq())
-            )  # it spans the whole distribution of the effects
+            attempts.append(lambda: _grid(bound, near, Gq()))  # it spans the whole distribution of the effects
     for attempt in attempts:
         try:
             return attempt()
@@ -119,9 +114,7 @@ def _counting_modes(bound: BoundModel, near: Estimate, modes: Modes, standard: S
     standard = replace(standard, error=standard.error + float(lost.sum()))
     if not standard.is_certified:
         groups = listing(bound.clusters[lost > lost.max() / 10], 5)
-        raise UncertifiedError(
-            f"the integrand of group {groups} has a second mode, which adaptive methods miss"
-        )
+        raise UncertifiedError(f"the integrand of group {groups} has a second mode, which adaptive methods miss")
     return standard
 
 

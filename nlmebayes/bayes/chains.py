@@ -38,19 +38,10 @@ class Chains(NamedTuple):
 
 
 def run_chains(
-    target: Target,
-    *,
-    chains: int,
-    warmup: int,
-    draws: int,
-    accept: float,
-    rng: np.random.Generator,
-    progress: bool,
+    target: Target, *, chains: int, warmup: int, draws: int, accept: float, rng: np.random.Generator, progress: bool
 ) -> Chains:
     stop, streams = threading.Event(), rng.spawn(chains)
-    bar = tqdm(
-        total=chains * (warmup + draws), desc="nuts", file=sys.stderr, disable=not progress, leave=False
-    )
+    bar = tqdm(total=chains * (warmup + draws), desc="nuts", file=sys.stderr, disable=not progress, leave=False)
 
     def run(stream: np.random.Generator) -> Any:
         try:
@@ -67,9 +58,7 @@ def run_chains(
     (values, effects), statistics = jax.tree.map(lambda *parts: np.stack(parts), *results)
     named = dict(zip(STATISTICS, np.moveaxis(statistics, -1, 0), strict=True))
     return Chains(
-        values,
-        effects,
-        named | {"diverging": named["diverging"] > 0, "n_steps": named["n_steps"].astype(int)},
+        values, effects, named | {"diverging": named["diverging"] > 0, "n_steps": named["n_steps"].astype(int)}
     )
 
 
@@ -112,9 +101,7 @@ def _first_state(target: Target, warmup: int, rng: np.random.Generator) -> Any:
     )
 
 
-def _kernel(
-    target: Target, at: ParamInfo, key: Array, warmup: int, accept: Any
-) -> tuple[Any, Callable[[Any], Any]]:
+def _kernel(target: Target, at: ParamInfo, key: Array, warmup: int, accept: Any) -> tuple[Any, Callable[[Any], Any]]:
     initialise, sample = hmc(potential_fn=target.potential)
     state = initialise(
         at,
@@ -135,9 +122,7 @@ def _begin(target: Target, position: Position, key: Array, *, warmup: int) -> An
 
 
 def _advance(target: Target, state: Any, accept: Array, count: Array, *, warmup: int) -> tuple[Any, Any]:
-    sample = _kernel(
-        target, ParamInfo(state.z, state.potential_energy, state.z_grad), state.rng_key, warmup, accept
-    )[1]
+    sample = _kernel(target, ParamInfo(state.z, state.potential_energy, state.z_grad), state.rng_key, warmup, accept)[1]
     record = jax.jit(lambda at: target.record(at.z, jax.random.fold_in(at.rng_key, 1)))
 
     def observe(at: Any) -> Any:

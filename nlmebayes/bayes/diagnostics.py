@@ -15,10 +15,7 @@ EFFECTS_R_HAT = 1.05
 
 
 def diagnose(
-    names: Sequence[str],
-    values: np.ndarray,
-    effects: Sequence[np.ndarray],
-    statistics: Mapping[str, np.ndarray],
+    names: Sequence[str], values: np.ndarray, effects: Sequence[np.ndarray], statistics: Mapping[str, np.ndarray]
 ) -> tuple[dict[str, Any], tuple[str, ...]]:
     """The numbers by parameter, and what is wrong."""
     chains, draws, _ = values.shape
@@ -40,9 +37,7 @@ def diagnose(
         failures.append(
             f"R-hat is up to {np.nanmax(r_hat):.3f} for {named(r_hat > most_r_hat)}. Use more draws and warmup."
         )
-    elif draws >= 4 and (worst := max(map(_worst_r_hat, effects), default=1)) > max(
-        EFFECTS_R_HAT, 2 * most_r_hat - 1
-    ):
+    elif draws >= 4 and (worst := max(map(_worst_r_hat, effects), default=1)) > max(EFFECTS_R_HAT, 2 * most_r_hat - 1):
         failures.append(
             f"R-hat is up to {worst:.2f} for the random effects. A group's may have two modes; use more draws."
         )
@@ -56,9 +51,7 @@ def diagnose(
             "Use more informative priors, a higher target_accept, or marginal='agq'."
         )
     numbers = {"r_hat": r_hat, "ess": bulk, "ess_tail": tail, "mcse": mcse}
-    return {name: each.tolist() for name, each in numbers.items()} | {"divergences": divergences}, tuple(
-        failures
-    )
+    return {name: each.tolist() for name, each in numbers.items()} | {"divergences": divergences}, tuple(failures)
 
 
 def _measures(draws: np.ndarray) -> tuple[float, ...]:

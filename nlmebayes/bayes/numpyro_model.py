@@ -27,30 +27,20 @@ def as_numpyro(bound: BoundModel, priors: Priors) -> Callable[..., None]:
         """With `simulate=True` the response is drawn and not observed, as `Predictive` needs."""
         # Fresh copies, since an array that JAX has seen keeps the precision that it was first used in.
         density = jax.tree.map(lambda leaf: jnp.asarray(np.array(leaf)), arrays)
-        values = assemble(
-            parameters, {s.place: numpyro.sample(s.name, s.distribution()) for s in priors.sites}, jnp
-        )
+        values = assemble(parameters, {s.place: numpyro.sample(s.name, s.distribution()) for s in priors.sites}, jnp)
         for name, value in zip(parameters.names, values, strict=True):
             if name not in sampled:
                 numpyro.deterministic(name, value)
         vector, u = parameters.pack(values, jnp), []
         levels = zip(
-            bound.structure.levels,
-            bound.counts,
-            parameters.packing.split(vector)[1],
-            batch.groups,
-            strict=True,
+            bound.structure.levels, bound.counts, parameters.packing.split(vector)[1], batch.groups, strict=True
         )
         for level, count, root, order in levels:
-            spherical = numpyro.sample(
-                f"u({level.name})", dist.Normal().expand((count, len(root))).to_event(2)
-            )
+            spherical = numpyro.sample(f"u({level.name})", dist.Normal().expand((count, len(root))).to_event(2))
             numpyro.deterministic(f"b({level.name})", spherical @ root.T)
             u.append(spherical.T[:, order.copy()])
         theta = density.unpack(vector)
-        response = _Response(
-            density, theta.residual, density.fitted(theta, tuple(u)), cells.copy(), rows.copy()
-        )
+        response = _Response(density, theta.residual, density.fitted(theta, tuple(u)), cells.copy(), rows.copy())
         observed = None if simulate else density.observation.y.ravel()[response.cells]
         numpyro.sample(bound.specification.response.label, response, obs=observed)
 
@@ -63,16 +53,8 @@ class _Response(dist.Distribution):
     support = dist.constraints.real
     pytree_data_fields = ("density", "prepared", "mean_of_cells", "cells", "rows")
 
-    def __init__(
-        self, density: Density, prepared: Any, mean: Any, cells: np.ndarray, rows: np.ndarray
-    ) -> None:
-        self.density, self.prepared, self.mean_of_cells, self.cells, self.rows = (
-            density,
-            prepared,
-            mean,
-            cells,
-            rows,
-        )
+    def __init__(self, density: Density, prepared: Any, mean: Any, cells: np.ndarray, rows: np.ndarray) -> None:
+        self.density, self.prepared, self.mean_of_cells, self.cells, self.rows = (density, prepared, mean, cells, rows)
         super().__init__(batch_shape=cells.shape)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:
@@ -80,9 +62,7 @@ class _Response(dist.Distribution):
         if observation.is_discrete:
             # Their constants were computed for the data, so any other response is refused and not misjudged.
             same = value == observation.y.ravel()[self.cells]
-            return jnp.where(
-                same, observation.log_rows(self.prepared, self.mean_of_cells).ravel()[self.cells], jnp.nan
-            )
+            return jnp.where(same, observation.log_rows(self.prepared, self.mean_of_cells).ravel()[self.cells], jnp.nan)
         observation = replace(observation, y=jnp.asarray(value)[self.rows])  # type: ignore[type-var]
         return observation.log_rows(self.prepared, self.mean_of_cells).ravel()[self.cells]
 

@@ -53,8 +53,7 @@ class Joint:
     def record(self, position: Position, key: Array) -> tuple[Array, list[Effects]]:
         values, vector, _ = self.outer(position)
         return values, [
-            _scaled(d, vector, u)
-            for d, (u, _) in zip(self.densities, self._effects(vector, position), strict=True)
+            _scaled(d, vector, u) for d, (u, _) in zip(self.densities, self._effects(vector, position), strict=True)
         ]
 
     def _effects(self, vector: Array, position: Position) -> list[tuple[Effects, Array]]:
@@ -82,11 +81,7 @@ class Marginal:
     def potential(self, position: Position) -> Array:
         _, vector, total = self.outer(position)
         for density, guess in zip(self.densities, self.guesses, strict=True):
-            part = (
-                laplace(density, vector, guess)
-                if self.rules is None
-                else agq(density, vector, guess, self.rules)
-            )
+            part = laplace(density, vector, guess) if self.rules is None else agq(density, vector, guess, self.rules)
             total += part.loglik.sum()
         return -total
 
@@ -107,9 +102,7 @@ def _draw_effects(density: Density, vector: Array, guess: Effects, key: Array) -
     def step(state: tuple[Effects, Array], own: Array) -> tuple[tuple[Effects, Array], None]:
         noise = jax.random.normal(own, (sum(sizes) + len(found),))
         starts = [sum(sizes[:level]) for level in range(len(sizes))]
-        z = tuple(
-            noise[s : s + n].reshape(shape) for s, n, shape in zip(starts, sizes, layout.shapes, strict=True)
-        )
+        z = tuple(noise[s : s + n].reshape(shape) for s, n, shape in zip(starts, sizes, layout.shapes, strict=True))
         u = add(modes, factor.unwhiten(tuple(widening * each for each in z)))
         weight = density.log_joint(theta, u) + layout.dot(z, z) / 2
         accepted = jax.scipy.special.log_ndtr(noise[sum(sizes) :]) < weight - state[1]

@@ -33,8 +33,7 @@ class Priors:
         with jax.enable_x64(True):
             keys = [jax.random.key(seed) for seed in rng.integers(2**63, size=len(self.sites))]
             draws = [
-                np.asarray(s.distribution().sample(key, (count,)))
-                for s, key in zip(self.sites, keys, strict=True)
+                np.asarray(s.distribution().sample(key, (count,))) for s, key in zip(self.sites, keys, strict=True)
             ]
         with np.errstate(invalid="ignore"):
             values = assemble(
@@ -48,30 +47,22 @@ class Priors:
         total = np.zeros(len(coordinates))
         with np.errstate(all="ignore"):
             for block, span, held in self.parameters.spans():
-                free = [
-                    place - span.start for place in self.parameters.free if span.start <= place < span.stop
-                ]
+                free = [place - span.start for place in self.parameters.free if span.start <= place < span.stop]
                 if not all(block.is_own_coordinate(place, held) for place in free):
-                    coordinates[:, span] = [
-                        block.coordinates(row.tolist(), held) for row in coordinates[:, span]
-                    ]
+                    coordinates[:, span] = [block.coordinates(row.tolist(), held) for row in coordinates[:, span]]
                     total -= _log_jacobian(block, held, coordinates[:, span], free)
         with jax.enable_x64(True):
             for site in self.sites:
                 own, (low, high) = coordinates[:, site.place], (site.support.low, site.support.high)
                 is_inside = (own >= low) & (own <= high)
-                safe = np.where(
-                    is_inside, own, site.support.constrain(0.0) if low > -np.inf else min(high, 0)
-                )
+                safe = np.where(is_inside, own, site.support.constrain(0.0) if low > -np.inf else min(high, 0))
                 total += np.where(is_inside, site.distribution().log_prob(safe), -np.inf)
         return total.reshape(values.shape[:-1])
 
 
 def assemble(parameters: Parameters, coordinates: Mapping[int, Any], xp: Any) -> Any:
     """The parameters on the last axis, from the coordinates of the free ones by place."""
-    known = [
-        coordinates.get(place, parameters.held.get(place, 0.0)) for place in range(len(parameters.items))
-    ]
+    known = [coordinates.get(place, parameters.held.get(place, 0.0)) for place in range(len(parameters.items))]
     for block, span, held in parameters.spans():
         known[span] = block.values(known[span], held, xp)
     return xp.stack(xp.broadcast_arrays(*known), axis=-1)
@@ -126,9 +117,7 @@ def read_some_priors(bound: BoundModel, given: Mapping[str, Any]) -> Priors:
     return Priors(parameters, tuple(sites), texts, tuple(missing))
 
 
-def _lkj_shapes(
-    block: Covariance | CorrelationMatrix, place: int, concentration: float
-) -> tuple[float, float]:
+def _lkj_shapes(block: Covariance | CorrelationMatrix, place: int, concentration: float) -> tuple[float, float]:
     """The beta distribution of a partial correlation under a density proportional to det^(concentration − 1)."""
     if isinstance(block, Covariance) and block.structure == "exchangeable":
         return concentration, max((block.size - 1) * (concentration - 1) + 1, concentration)

@@ -48,9 +48,7 @@ def build(family: Any, arguments: dict[int | str, Any], **options: Any) -> Any:
     if not isinstance(family, str):
         return family
     positional = [value for key, value in arguments.items() if isinstance(key, int)]
-    return FAMILIES[family](
-        *positional, **{k: v for k, v in arguments.items() if isinstance(k, str)}, **options
-    )
+    return FAMILIES[family](*positional, **{k: v for k, v in arguments.items() if isinstance(k, str)}, **options)
 
 
 def read_site(place: int, name: str, prior: Any, limits: Range) -> Site:
@@ -62,9 +60,7 @@ def read_site(place: int, name: str, prior: Any, limits: Range) -> Site:
         family, positional, keywords = parse_literal_call(text)
         arguments: dict[int | str, Any] = dict([*enumerate(positional), *keywords.items()])
         if family == UNSTORED:
-            raise ModelError(
-                f"The prior of {name} was an object that a file cannot hold. Give it again in `priors`."
-            )
+            raise ModelError(f"The prior of {name} was an object that a file cannot hold. Give it again in `priors`.")
         if family not in FAMILIES:
             raise ModelError(
                 f"The prior of {name} is {text!r}, but NumPyro has no distribution {family!r}."
@@ -78,9 +74,7 @@ def read_site(place: int, name: str, prior: Any, limits: Range) -> Site:
         base = site.base(validate_args=True)
         is_scalar, bounds = base.shape() == () and not base.support.is_discrete, _bounds(base)
     except Exception as error:
-        raise ModelError(
-            f"The prior of {name}, {shown}, is not valid: {error} Check its arguments."
-        ) from None
+        raise ModelError(f"The prior of {name}, {shown}, is not valid: {error} Check its arguments.") from None
     if not is_scalar:
         raise ModelError(f"The prior of {name}, {shown}, must be a continuous distribution of one number.")
     support = Range(max(bounds.low, limits.low), min(bounds.high, limits.high))
@@ -107,9 +101,7 @@ def read_lkj(key: str, prior: Any) -> float:
 
 def _bounds(distribution: Any) -> Range:
     support = distribution.support
-    return Range(
-        float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf))
-    )
+    return Range(float(getattr(support, "lower_bound", -math.inf)), float(getattr(support, "upper_bound", math.inf)))
 
 
 class Restricted(dist.Distribution):
@@ -124,11 +116,7 @@ class Restricted(dist.Distribution):
 
     @constraints.dependent_property(is_discrete=False, event_dim=0)
     def support(self) -> Any:  # type: ignore[override]
-        return (
-            constraints.interval(self.low, self.high)
-            if self.high < np.inf
-            else constraints.greater_than(self.low)
-        )
+        return constraints.interval(self.low, self.high) if self.high < np.inf else constraints.greater_than(self.low)
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Any:
         own = _bounds(self.base)
@@ -146,6 +134,4 @@ class Restricted(dist.Distribution):
             return state[0] + 1, jnp.where(jnp.isnan(state[1]) & is_inside, fresh, state[1])
 
         start = 0, jnp.full(sample_shape, jnp.nan, dtype=float)
-        return jax.lax.while_loop(lambda s: jnp.isnan(s[1]).any() & (s[0] < MOST_REJECTIONS), redraw, start)[
-            1
-        ]
+        return jax.lax.while_loop(lambda s: jnp.isnan(s[1]).any() & (s[0] < MOST_REJECTIONS), redraw, start)[1]

@@ -34,10 +34,7 @@ class _Family:
         low, high = self.limits
         if all(self.is_bounded):
             share = jax.nn.sigmoid(free)
-            value, log_slope = (
-                low + (high - low) * share,
-                jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free),
-            )
+            value, log_slope = (low + (high - low) * share, jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free))
         elif any(self.is_bounded):
             value, log_slope = low + jnp.exp(free) if self.is_bounded[0] else high - jnp.exp(free), free
         else:
@@ -100,9 +97,7 @@ def locate(priors: Priors, values: np.ndarray, spreads: np.ndarray) -> np.ndarra
         low, high, value = site.support.low, site.support.high, coordinates[site.place]
         margin = min(spreads[site.place], (high - low) / 20)
         value = np.clip(np.nan_to_num(value), low + margin, high - margin)
-        free.append(
-            np.log(high - value) if low == -np.inf and high < np.inf else site.support.unconstrain(value)
-        )
+        free.append(np.log(high - value) if low == -np.inf and high < np.inf else site.support.unconstrain(value))
     return np.array(free, dtype=float)
 
 

@@ -113,17 +113,13 @@ class Scope:
                 return self(self._defines[name])
             case Call("where", (condition, then, otherwise)):
                 holds = self(condition) != 0
-                return jnp.where(
-                    holds, self._within(holds)(then), self._within(jnp.logical_not(holds))(otherwise)
-                )
+                return jnp.where(holds, self._within(holds)(then), self._within(jnp.logical_not(holds))(otherwise))
             case Call("lag", (carried, *initial)):
                 assert isinstance(carried, Name) and self._is_first is not None
                 earlier = self._data[carried.name] if carried.name in self._data else self._past[carried.name]
                 first = self._within(self._is_first)(initial[0]) if initial else 0.0
                 return jnp.where(self._is_first, first, gate(earlier, self._taken))
-            case Call("^", (base, Number(exponent))) if (
-                exponent % 1 == 0 and abs(exponent) <= MOST_MULTIPLIED_POWER
-            ):
+            case Call("^", (base, Number(exponent))) if exponent % 1 == 0 and abs(exponent) <= MOST_MULTIPLIED_POWER:
                 return self._apply(lambda x: lax.integer_pow(x, int(exponent)), self(base))
             case Call(function, arguments):
                 return self._apply(FUNCTIONS[function], *map(self, arguments))

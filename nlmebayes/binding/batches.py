@@ -49,12 +49,7 @@ class Batch:
 
 
 def make_batches(
-    mean: Mean,
-    observation: Observation,
-    packing: Packing,
-    units: Units,
-    counts: Sequence[int],
-    batching: Batching,
+    mean: Mean, observation: Observation, packing: Packing, units: Units, counts: Sequence[int], batching: Batching
 ) -> tuple[Batch, ...]:
     """The mean and the observation model hold one value a row. `counts` has each level's number of groups."""
     stack = units.recurring or units.observed
@@ -100,20 +95,14 @@ def _nested_plans(units: Units, packing: Packing, batching: Batching) -> Iterato
         edges = np.append(np.flatnonzero(starts[0]), len(members))
         size = len(members) if batching == "exact" else shapes.whole_size(len(members))
         if batching == "chunks":
-            size = max(
-                shapes.chunk_size(len(members), max(heights)), shapes.round_up(np.diff(edges).max(), 2)
-            )
+            size = max(shapes.chunk_size(len(members), max(heights)), shapes.round_up(np.diff(edges).max(), 2))
         chunks = list(_chunks(edges, size))
         counts = _group_counts(starts[: len(codes)], chunks, size, batching)
         for chunk in chunks:
             own = members[chunk]
-            groups = tuple(
-                level[own][is_start[chunk]] for level, is_start in zip(codes, starts, strict=False)
-            )
+            groups = tuple(level[own][is_start[chunk]] for level, is_start in zip(codes, starts, strict=False))
             owners = _owners([is_start[chunk] for is_start in starts[: len(codes)]], counts, size)
-            layout = Nested(
-                owners, tuple(zip(packing.effects, (count for count, _ in counts), strict=True)), size
-            )
+            layout = Nested(owners, tuple(zip(packing.effects, (count for count, _ in counts), strict=True)), size)
             yield _Plan(own, heights, layout, groups, groups[0] if groups else own)
 
 
@@ -147,9 +136,7 @@ def _owners(starts: list[np.ndarray], counts: list[tuple[int, bool]], size: int)
         is_innermost = level + 1 == len(starts)
         owner = (np.cumsum(is_start) - 1)[slice(None) if is_innermost else starts[level + 1]]
         members = size if is_innermost else counts[level + 1][0]
-        owners.append(
-            None if is_single else np.pad(owner, (0, members - len(owner)), mode="edge").astype(np.int32)
-        )
+        owners.append(None if is_single else np.pad(owner, (0, members - len(owner)), mode="edge").astype(np.int32))
     return tuple(owners)
 
 
@@ -158,9 +145,7 @@ def _crossed_plan(units: Units, packing: Packing, counts: Sequence[int], batchin
     size = shapes.round_up(len(units) + 1, 4)  # the last unit is padding, for the padded pairs to point at
     padded = [count if batching == "exact" else max(shapes.round_up(count, 4), 8) for count in counts]
     sizes = [effects * count for effects, count in zip(packing.effects, padded, strict=True)]
-    lead = max(
-        (level for level, groups in enumerate(units.groups) if len(groups) == 1), key=sizes.__getitem__
-    )
+    lead = max((level for level, groups in enumerate(units.groups) if len(groups) == 1), key=sizes.__getitem__)
     leaders, dense = units.groups[lead][0], sum(sizes) - sizes[lead]
     lengths = np.bincount(leaders)
     others = sum(packing.effects[level] for level in units.slots if level != lead)
@@ -172,24 +157,16 @@ def _crossed_plan(units: Units, packing: Packing, counts: Sequence[int], batchin
             f"and {MOST_ENTRIES:,}. Use fewer effects or groups, or write (1|a/b) if b's labels repeat within a."
         )
     pairs = None
-    if spelt_out > MOST_ENTRIES or (
-        scattered <= MOST_ENTRIES and DENSE_ADVANTAGE * scattered < spelt_out * dense
-    ):
+    if spelt_out > MOST_ENTRIES or (scattered <= MOST_ENTRIES and DENSE_ADVANTAGE * scattered < spelt_out * dense):
         pairs = _pairs(leaders, lengths)
         pairs = np.pad(
-            pairs,
-            ((0, 0), (0, shapes.round_up(pairs.shape[1] + 1, 4) - pairs.shape[1])),
-            constant_values=size - 1,
+            pairs, ((0, 0), (0, shapes.round_up(pairs.shape[1] + 1, 4) - pairs.shape[1])), constant_values=size - 1
         )
     groups = tuple(
-        np.pad(slot, (0, size - len(units)), mode="edge").astype(np.int32)
-        for level in units.groups
-        for slot in level
+        np.pad(slot, (0, size - len(units)), mode="edge").astype(np.int32) for level in units.groups for slot in level
     )
     layout = Crossed(groups, pairs, units.slots, lead, tuple(zip(packing.effects, padded, strict=True)), size)
-    return _Plan(
-        members, _heights(units, members), layout, tuple(map(np.arange, counts)), np.zeros(1, dtype=np.intp)
-    )
+    return _Plan(members, _heights(units, members), layout, tuple(map(np.arange, counts)), np.zeros(1, dtype=np.intp))
 
 
 def _pairs(owners: Integers, lengths: Integers) -> Any:
@@ -218,17 +195,12 @@ def _taking(rows: Integers) -> Any:
     return lambda values: values.take(rows, axis=-1)
 
 
-def _lay_out(
-    mean: Mean, units: Units, members: Integers, rows: Integers, height: int, constant: set[str]
-) -> Mean:
+def _lay_out(mean: Mean, units: Units, members: Integers, rows: Integers, height: int, constant: set[str]) -> Mean:
     if units.recurring is not None:
         stack, observed = units.recurring, rows
         rows = stack.grid(members, height)[0]
         places = np.argsort(stack.rows)[observed] - stack.starts[members]
         mean = replace(mean, is_first=mean.is_first[rows], observed=places.astype(np.int32))
-    inputs = {
-        key: values.take(rows[:1] if key in constant else rows, axis=-1)
-        for key, values in mean.inputs.items()
-    }
+    inputs = {key: values.take(rows[:1] if key in constant else rows, axis=-1) for key, values in mean.inputs.items()}
     slot_of = jax.tree.map(_taking(rows), units.slot_of)
     return replace(mean, inputs=inputs, slot_of=slot_of, slots=units.slots)

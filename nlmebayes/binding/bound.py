@@ -105,9 +105,7 @@ class BoundModel:
     def observing(self, given: np.ndarray) -> "BoundModel":
         """With a response only in these of the source's rows."""
         rows = select_rows(self.specification, self.source, with_response=False, among=given)
-        outcome = Outcome(
-            *(each[np.isin(self.rows.table.positions, rows.table.positions)] for each in self.outcome)
-        )
+        outcome = Outcome(*(each[np.isin(self.rows.table.positions, rows.table.positions)] for each in self.outcome))
         return _assemble(self.model, self.specification, self.structure, self.source, rows, outcome)
 
     def on(
@@ -117,19 +115,13 @@ class BoundModel:
         specification = specification or self.specification
         rows = select_rows(specification, source, with_response=with_response)
         return _assemble(
-            self.model,
-            specification,
-            self.structure,
-            source,
-            rows,
-            _outcome(specification, rows, with_response),
+            self.model, specification, self.structure, source, rows, _outcome(specification, rows, with_response)
         )
 
     def by_group(self, batches: Sequence[Batch], arrays: Sequence[Sequence[Any]]) -> tuple[np.ndarray, ...]:
         """Each batch's arrays, one a level with its groups on the last axis, joined in the labels' order."""
         joined = [
-            np.zeros((*np.shape(first)[:-1], count))
-            for first, count in zip(arrays[0], self.counts, strict=False)
+            np.zeros((*np.shape(first)[:-1], count)) for first, count in zip(arrays[0], self.counts, strict=False)
         ]
         for batch, own in zip(batches, arrays, strict=True):
             for whole, groups, values in zip(joined, batch.groups, own, strict=False):
@@ -138,9 +130,7 @@ class BoundModel:
 
     def by_cluster(self, batches: Sequence[Batch], arrays: Sequence[Any]) -> np.ndarray:
         first = np.asarray(arrays[0])
-        joined = np.zeros(
-            (*first.shape[:-1], sum(len(batch.clusters) for batch in batches)), dtype=first.dtype
-        )
+        joined = np.zeros((*first.shape[:-1], sum(len(batch.clusters) for batch in batches)), dtype=first.dtype)
         for batch, values in zip(batches, arrays, strict=True):
             joined[..., batch.clusters] = np.asarray(values)[..., : len(batch.clusters)]
         return joined
@@ -165,9 +155,7 @@ def bind(model: Model, data: Data, *, with_response: bool = True) -> BoundModel:
     source = Table(frame, [name for name in specification.columns if name not in absent])
     rows = select_rows(specification, source, with_response=with_response)
     structure = Structure.learn(specification, rows)
-    return _assemble(
-        model, specification, structure, source, rows, _outcome(specification, rows, with_response)
-    )
+    return _assemble(model, specification, structure, source, rows, _outcome(specification, rows, with_response))
 
 
 def as_frame(model: Model, data: Data) -> pd.DataFrame:
@@ -193,12 +181,7 @@ def _outcome(specification: Specification, rows: Rows, with_response: bool) -> O
 
 
 def _assemble(
-    model: Model,
-    specification: Specification,
-    structure: Structure,
-    source: Table,
-    rows: Rows,
-    outcome: Outcome,
+    model: Model, specification: Specification, structure: Structure, source: Table, rows: Rows, outcome: Outcome
 ) -> BoundModel:
     mean = build_mean(specification, structure.predictors, structure.levels, rows)
     groups = tuple(rows.table.labels(*level.grouping) for level in structure.levels)
@@ -217,14 +200,10 @@ def _assemble(
         inseparable.append(series.labels.codes)
     observed = np.flatnonzero(rows.observed) if series is None else series.sequence
     units = form_units([labels.codes for labels in groups], observed, inseparable, recurring, len(rows))
-    return BoundModel(
-        model, specification, structure, source, rows, outcome, groups, series, mean, observation, units
-    )
+    return BoundModel(model, specification, structure, source, rows, outcome, groups, series, mean, observation, units)
 
 
 def _among(labels: Labels, observed: np.ndarray) -> Labels:
     """Only the groups that have a response. The other rows take no part, and are given the first such row's."""
-    used, codes = np.unique(
-        np.where(observed, labels.codes, labels.codes[observed.argmax()]), return_inverse=True
-    )
+    used, codes = np.unique(np.where(observed, labels.codes, labels.codes[observed.argmax()]), return_inverse=True)
     return Labels(codes, tuple(labels.levels[code] for code in used))

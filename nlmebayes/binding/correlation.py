@@ -46,9 +46,7 @@ class Correlation:
     gap: float  # between times, typically
 
     @classmethod
-    def learn(
-        cls, term: CorrelationTerm, levels: Sequence[Level], is_nested: bool, rows: Rows
-    ) -> "Correlation":
+    def learn(cls, term: CorrelationTerm, levels: Sequence[Level], is_nested: bool, rows: Rows) -> "Correlation":
         groupings = _groupings(term, levels, is_nested, rows)
         series = _series(term, groupings, rows)
         lengths = np.bincount(np.cumsum(series.is_first))
@@ -61,18 +59,14 @@ class Correlation:
         visits = np.unique(series.times).tolist() if term.kind in ("banded", "unstructured") else []
         lags = int(_since_first(series).max()) if term.kind == "toeplitz" else 0
         if term.order is not None and term.order > (most := max(lags, len(visits) - 1)):
-            raise DataError(
-                f"{term.kind}() has order={term.order}, but no two rows are more than {most} apart."
-            )
+            raise DataError(f"{term.kind}() has order={term.order}, but no two rows are more than {most} apart.")
         lags = min(lags, term.order or lags)
         if max(lags, len(visits)) > (limit := MOST_BANDED_VISITS if term.order else MOST_VISITS):
             raise DataError(
                 f"{term.kind}() spans {max(lags, len(visits))} visits, and the limit is {limit}. "
                 "Number the visits in a column and name it first, or use ar1(), car1() or arma()."
             )
-        learnt = cls(
-            term, groupings, Strata.learn(term.strata, rows), tuple(visits), lags, int(lengths.max()), gap
-        )
+        learnt = cls(term, groupings, Strata.learn(term.strata, rows), tuple(visits), lags, int(lengths.max()), gap)
         for note in learnt.notes:
             warnings.warn(note, stacklevel=2)
         return learnt
@@ -103,9 +97,7 @@ class Correlation:
     def _blocks(self, stratum: int) -> list[Block]:
         def named(names: Sequence[str], limits: Range, first: int = 0) -> tuple[Any, str, Any]:
             suffix = self.strata.suffixes[stratum]
-            parameters = tuple(
-                Parameter(f"correlation.{name}{suffix}", "correlation", limits) for name in names
-            )
+            parameters = tuple(Parameter(f"correlation.{name}{suffix}", "correlation", limits) for name in names)
             return parameters, "correlation", tuple((first + place, stratum) for place in range(len(names)))
 
         def polynomial(name: str, order: int, first: int, sign: int) -> Polynomial:
@@ -149,18 +141,10 @@ class Correlation:
 
         place = np.arange(len(series.times)) - _firsts(series)
         remedy = "Its whole matrix is factored; ar1() and car1() have no such limit."
-        _refuse(
-            place == MOST_DENSE_ROWS,
-            series,
-            rows,
-            f"{kind}() passes its limit of {MOST_DENSE_ROWS} rows",
-            remedy,
-        )
+        _refuse(place == MOST_DENSE_ROWS, series, rows, f"{kind}() passes its limit of {MOST_DENSE_ROWS} rows", remedy)
         if self.visits:
             unseen = ~np.isin(series.times, self.visits)
-            _refuse(
-                unseen, series, rows, "There is a visit that the fitted data did not have", "Remove that row."
-            )
+            _refuse(unseen, series, rows, "There is a visit that the fitted data did not have", "Remove that row.")
             visits, span = np.searchsorted(self.visits, series.times), len(self.visits)
         else:
             visits = np.zeros_like(place) if kind == "exchangeable" else _since_first(series)
@@ -229,6 +213,4 @@ def _refuse(faulty: Mask, series: Series, rows: Rows, fault: str, remedy: str) -
         row = series.sequence[faulty.argmax()]
         group = series.labels.texts[series.labels.codes[row]]
         others = f" (and in {faulty.sum() - 1} more rows)" if faulty.sum() > 1 else ""
-        raise DataError(
-            f"{fault} within group {group}, in {rows.table.describe_rows([row])}{others}. {remedy}"
-        )
+        raise DataError(f"{fault} within group {group}, in {rows.table.describe_rows([row])}{others}. {remedy}")

@@ -66,9 +66,7 @@ class Mean:
         return self.recipe.is_linear
 
     def __call__(self, beta: Array, effects: Array) -> Array:
-        parameters = {
-            linear.parameter: self._predict(linear, beta, effects) for linear in self.recipe.predictors
-        }
+        parameters = {linear.parameter: self._predict(linear, beta, effects) for linear in self.recipe.predictors}
         if not self.recipe.is_recursive:
             return self._evaluate(self._scope(self.inputs, parameters, {}, None))
         return jnp.take_along_axis(self._recur(parameters), self.observed, axis=0, mode="promise_in_bounds")
@@ -96,21 +94,15 @@ class Mean:
 
     def _scope(self, data: Mapping[str, Any], parameters: Any, past: Any, is_first: Array | None) -> Scope:
         recipe = self.recipe
-        return Scope(
-            data, parameters, dict(recipe.defines), past, is_first, has_infinities=recipe.has_infinities
-        )
+        return Scope(data, parameters, dict(recipe.defines), past, is_first, has_infinities=recipe.has_infinities)
 
     def _evaluate(self, scope: Scope) -> Array:
         if self.recipe.function is None:
             assert self.recipe.expression is not None
             return jnp.asarray(scope(self.recipe.expression))
-        names, values = zip(
-            *[(name, scope(argument)) for name, argument in self.recipe.arguments], strict=True
-        )
+        names, values = zip(*[(name, scope(argument)) for name, argument in self.recipe.arguments], strict=True)
         columns = jnp.broadcast_arrays(*values)
-        result = self.recipe.function.function(
-            **{name: c.ravel() for name, c in zip(names, columns, strict=True)}
-        )
+        result = self.recipe.function.function(**{name: c.ravel() for name, c in zip(names, columns, strict=True)})
         return jnp.broadcast_to(result, (columns[0].size,)).reshape(columns[0].shape)
 
     def _recur(self, parameters: Mapping[str, Array]) -> Array:
@@ -118,19 +110,13 @@ class Mean:
         rows, units = self.is_first.shape
         values = {**{key: value for key, value in self.inputs.items() if value.ndim == 2}, **parameters}
         varying = {key: value for key, value in values.items() if value.ndim and len(value) == rows}
-        constant = {
-            key: value[0] if value.ndim else value for key, value in values.items() if key not in varying
-        }
+        constant = {key: value[0] if value.ndim else value for key, value in values.items() if key not in varying}
 
-        def step(
-            past: dict[str, Array], row: tuple[dict[str, Array], Array]
-        ) -> tuple[dict[str, Array], Array]:
+        def step(past: dict[str, Array], row: tuple[dict[str, Array], Array]) -> tuple[dict[str, Array], Array]:
             current = constant | row[0]
             data = {key: value for key, value in current.items() if key not in parameters}
             scope = self._scope(data, {name: current[name] for name in parameters}, past, row[1])
             carried = {name: jnp.broadcast_to(scope(dict(self.recipe.defines)[name]), units) for name in past}
             return carried, jnp.broadcast_to(self._evaluate(scope), units)
 
-        return lax.scan(step, dict.fromkeys(self.recipe.carried, jnp.zeros(units)), (varying, self.is_first))[
-            1
-        ]
+        return lax.scan(step, dict.fromkeys(self.recipe.carried, jnp.zeros(units)), (varying, self.is_first))[1]

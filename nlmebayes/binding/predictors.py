@@ -88,9 +88,7 @@ class Level:
 def learn_predictors(specification: Specification, rows: Rows) -> tuple[Predictor, ...]:
     predictors, first = [], 0
     for parameter, formula in specification.predictors.items():
-        predictor = Predictor(
-            parameter, Coding.learn(formula.terms, rows.table, rows.previous), formula.offsets, first
-        )
+        predictor = Predictor(parameter, Coding.learn(formula.terms, rows.table, rows.previous), formula.offsets, first)
         predictors.append(_without_aliases(predictor, rows, specification.fix))
         first = predictors[-1].span.stop
     _require_distinct([name for predictor in predictors for name in predictor.names], "coefficients")
@@ -114,11 +112,7 @@ def learn_levels(specification: Specification, rows: Rows) -> tuple[Level, ...]:
             blocks[key][tag] = structure, earlier + effects
     levels = []
     for key, grouping in groupings.items():
-        own = [
-            (kind if len(effects) > 1 else "diagonal", effects)
-            for kind, effects in blocks[key].values()
-            if effects
-        ]
+        own = [(kind if len(effects) > 1 else "diagonal", effects) for kind, effects in blocks[key].values() if effects]
         level = Level(grouping, tuple(own))
         _require_distinct([effect.name for effect in level.effects], f"random effects of {level.name}")
         if len(level.effects) > MOST_EFFECTS:
@@ -158,9 +152,7 @@ def _covariance_parameters(group: str, names: list[str], structure: str) -> tupl
     if structure in ("unstructured", "exchangeable"):
         limits = Range(-1 / (size - 1), 1) if is_tied else CORRELATION
         parameters += [
-            Parameter(
-                f"cor({group}:{names[i]},{names[j]})", "cor", limits, size if is_tied and place else None
-            )
+            Parameter(f"cor({group}:{names[i]},{names[j]})", "cor", limits, size if is_tied and place else None)
             for place, (i, j) in enumerate(correlations.pairs(size))
         ]
     return tuple(parameters)
@@ -169,6 +161,4 @@ def _covariance_parameters(group: str, names: list[str], structure: str) -> tupl
 def _require_distinct(names: list[str], what: str) -> None:
     repeated = [name for name, count in Counter(names).items() if count > 1]
     if repeated:
-        raise ModelError(
-            f"Two {what} are named {repeated[0]!r}. Remove one, or rename a column or a parameter."
-        )
+        raise ModelError(f"Two {what} are named {repeated[0]!r}. Remove one, or rename a column or a parameter.")

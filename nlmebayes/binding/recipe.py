@@ -69,9 +69,7 @@ def _outline(specification: Specification) -> tuple[Recipe, dict[str, Expression
     calls = [node for body in recipe.bodies for node in walk(body) if isinstance(node, Call)]
     lagged = [call.arguments[0] for call in calls if call.function == "lag"]
     carried = tuple(name for name in defines if Name(name) in lagged)
-    return replace(recipe, carried=carried, is_recursive=bool(lagged)), {
-        key: part for part, key in keys.items()
-    }
+    return replace(recipe, carried=carried, is_recursive=bool(lagged)), {key: part for part, key in keys.items()}
 
 
 def _key(number: int) -> str:
@@ -125,9 +123,7 @@ def _linear(predictor: Predictor, levels: Sequence[Level], rows: Rows, inputs: d
         offset = add(np.sum(offsets, axis=0))
     random = tuple(
         RandomPart(
-            number,
-            place,
-            None if effect.is_intercept else add(effect.coding.matrix(rows.table, rows.previous)[:, 0]),
+            number, place, None if effect.is_intercept else add(effect.coding.matrix(rows.table, rows.previous)[:, 0])
         )
         for number, level in enumerate(levels)
         for place, effect in enumerate(level.effects)
@@ -180,9 +176,7 @@ def _user_mean(mean: MeanFunction) -> UserCode:
     def call(*columns: Any) -> Any:
         result = mean.function(**dict(zip(mean.arguments, columns, strict=True)))
         if np.shape(result) not in ((), (rows,)) or isinstance(result, tuple | list | None):
-            raise ModelError(
-                f"`mean` must return one number for each row, but for {rows} rows it gave {result!r}."
-            )
+            raise ModelError(f"`mean` must return one number for each row, but for {rows} rows it gave {result!r}.")
         return result
 
     try:

@@ -37,17 +37,13 @@ def family_blocks(family: str) -> list[Block]:
 
 def read_outcome(specification: Specification, rows: Rows) -> Outcome:
     response = specification.response
-    remedy = (
-        "Such rows are not dropped as missing: correct or remove them, or transform the response otherwise."
-    )
+    remedy = "Such rows are not dropped as missing: correct or remove them, or transform the response otherwise."
     y = rows.numbers(response.expression, "The response", remedy)
     if response.censoring is None:
         return Outcome(y, np.zeros(len(rows)))
     side = rows.numbers(response.censoring, "In cens(),", "Correct those rows.")
     remedy = "Use -1 where the response is below its value, 1 where it is above, and otherwise 0."
-    rows.require(
-        np.isin(side, (-1, 0, 1)), f"In cens(), {show(response.censoring)} is not -1, 0 or 1", remedy
-    )
+    rows.require(np.isin(side, (-1, 0, 1)), f"In cens(), {show(response.censoring)} is not -1, 0 or 1", remedy)
     return Outcome(y, side)
 
 
@@ -70,9 +66,7 @@ def build_observation(
 
     outside = f"The response {specification.response.label} is outside the support of the {family} family"
     if family == "bernoulli":
-        remedy = (
-            "It must be 0 or 1. For counts of successes, use family='binomial' and 'y | trials(n) ~ ...'."
-        )
+        remedy = "It must be 0 or 1. For counts of successes, use family='binomial' and 'y | trials(n) ~ ...'."
         rows.require((y == 0) | (y == 1), outside, remedy)
     rows.require((y >= 0) & (y % 1 == 0), outside, "It must be a count: a whole number, 0 or more.")
     if family in ("poisson", "negative_binomial"):

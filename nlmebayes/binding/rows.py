@@ -32,9 +32,7 @@ class Rows:
     def numbers(self, expression: Expression, what: str, remedy: str, *, everywhere: bool = False) -> Floats:
         """An expression in the data, which must be finite in the rows with a response."""
         values = evaluate(expression, self.table, self.previous)
-        self.require(
-            np.isfinite(values), f"{what} {show(expression)} is not finite", remedy, everywhere=everywhere
-        )
+        self.require(np.isfinite(values), f"{what} {show(expression)} is not finite", remedy, everywhere=everywhere)
         return values
 
     def require(self, holds: Mask, fault: str, remedy: str, *, everywhere: bool = False) -> None:
@@ -43,9 +41,7 @@ class Rows:
             raise DataError(f"{fault} in {self.table.describe_rows(failing)}. {remedy}")
 
 
-def select_rows(
-    specification: Specification, source: Table, *, with_response: bool, among: Mask | bool = True
-) -> Rows:
+def select_rows(specification: Specification, source: Table, *, with_response: bool, among: Mask | bool = True) -> Rows:
     """Without a response, as for a prediction, every row that can have a mean counts as observed."""
     predictors = mean_columns(specification)
     others = residual_columns(specification) + (response_columns(specification) if with_response else [])
@@ -92,9 +88,7 @@ def mean_columns(specification: Specification) -> list[str]:
 
 def residual_columns(specification: Specification) -> list[str]:
     """The columns that the response's distribution needs, besides its mean."""
-    names = _in_expressions(
-        [specification.response.trials, *(term.covariate for term in specification.variance)]
-    )
+    names = _in_expressions([specification.response.trials, *(term.covariate for term in specification.variance)])
     names += [name for term in specification.variance for name in term.strata]
     if correlation := specification.correlation:
         names += [*filter(None, [correlation.time]), *correlation.grouping, *correlation.strata]

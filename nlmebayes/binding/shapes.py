@@ -48,8 +48,7 @@ def unit_length(lengths: Integers) -> int:
         return units * (rows + UNIT_OVERHEAD) * (1 if rows == whole else SPLITTING_OVERHEAD)
 
     return min(
-        [rows for rows in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32) if rows < whole] + [whole] * (whole <= 64),
-        key=cost,
+        [rows for rows in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32) if rows < whole] + [whole] * (whole <= 64), key=cost
     )
 
 

@@ -73,9 +73,7 @@ def _parameters(
     correlation: Correlation | None,
 ) -> Parameters:
     coefficients = tuple(name for predictor in predictors for name in predictor.names)
-    blocks: list[Block] = [
-        block for number, level in enumerate(levels) for block in level.covariances(number)
-    ]
+    blocks: list[Block] = [block for number, level in enumerate(levels) for block in level.covariances(number)]
     own = family_blocks(family)
     shapes = {str(block.array): (1,) * len(block.places[0]) for block in own}
     shapes |= {factor.key: factor.shape for factor in variance if factor.key}

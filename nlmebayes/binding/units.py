@@ -25,9 +25,7 @@ class Stack:
     def of(cls, sequence: Integers, unit_of: Integers) -> "Stack":
         """Within a unit the rows keep their order in the sequence."""
         lengths = np.bincount(unit_of[sequence])
-        return cls(
-            sequence[np.argsort(unit_of[sequence], kind="stable")], np.cumsum(lengths) - lengths, lengths
-        )
+        return cls(sequence[np.argsort(unit_of[sequence], kind="stable")], np.cumsum(lengths) - lengths, lengths)
 
     def grid(self, units: Integers, height: int) -> tuple[Integers, np.ndarray]:
         """(height, units) row numbers, and which are real. Padding repeats a unit's last row."""
@@ -54,11 +52,7 @@ class Units:
 
 
 def form_units(
-    codes: Sequence[Integers],
-    observed: Integers,
-    series: Sequence[Integers],
-    recurring: Integers | None,
-    count: int,
+    codes: Sequence[Integers], observed: Integers, series: Sequence[Integers], recurring: Integers | None, count: int
 ) -> Units:
     """`codes` has each row's group at each level. The rows in one of the `series` must stay together.
     `observed` and `recurring` list rows in the order that the residuals and the recursion need."""
@@ -71,9 +65,7 @@ def form_units(
         of_row[observed] = np.arange(len(observed))
     used = observed if recurring is None else recurring
     stack = Stack.of(observed, of_row)
-    groups, slot_of = (
-        zip(*[_slots(level, of_row, used, stack) for level in codes], strict=True) if codes else ((), ())
-    )
+    groups, slot_of = zip(*[_slots(level, of_row, used, stack) for level in codes], strict=True) if codes else ((), ())
     is_nested = all(len(each) == 1 for each in groups) and are_nested([each[0] for each in groups])
     if groups and all(len(each) > 1 for each in groups):
         raise DataError(
@@ -119,9 +111,7 @@ def _joined(series: Sequence[Integers], used: Integers) -> Integers:
     return of_row
 
 
-def _slots(
-    codes: Integers, of_row: Integers, used: Integers, stack: Stack
-) -> tuple[Integers, Integers | None]:
+def _slots(codes: Integers, of_row: Integers, used: Integers, stack: Stack) -> tuple[Integers, Integers | None]:
     """Each unit's groups at one level, and which of those each row is in."""
     first = codes[stack.rows[stack.starts]]
     if (first[of_row[used]] == codes[used]).all():

@@ -22,9 +22,7 @@ PARAMETERS = {
     "by": {"ratio": POSITIVE},
     "fixed": {},
 }
-ZERO_REMEDY = (
-    "That makes the variance 0 or infinite. Use const_power() or const_prop(), or remove those rows."
-)
+ZERO_REMEDY = "That makes the variance 0 or infinite. Use const_power() or const_prop(), or remove those rows."
 
 
 @dataclass(frozen=True)
@@ -88,8 +86,6 @@ def learn_variance(specification: Specification, rows: Rows) -> tuple[VarianceFa
         uses.update({role: copy - uses[role] for role in roles})
         prefix = "variance" if copy == 1 else f"variance{copy}"
         factors.append(
-            VarianceFactor(
-                term, f"variance{number}" if roles else "", prefix, Strata.learn(term.strata, rows)
-            )
+            VarianceFactor(term, f"variance{number}" if roles else "", prefix, Strata.learn(term.strata, rows))
         )
     return tuple(factors)

@@ -24,8 +24,7 @@ def add_parser(commands: Any) -> None:
         "--methods",
         default="lme,laplace,agq,nuts",
         metavar="LIST",
-        help='with commas between them and any options in brackets: "lme,agq(nodes=9)" '
-        "(default: %(default)s)",
+        help='with commas between them and any options in brackets: "lme,agq(nodes=9)" (default: %(default)s)',
     )
     parser.add_argument("--out", type=inputs.output_path, metavar="DIR", help=f"write {listing(FILES)} here")
     inputs.add_options(parser)

@@ -68,24 +68,18 @@ def centre(dataset: xr.Dataset, lineup: Lineup) -> np.ndarray:
 
 def _estimates(lineup: Lineup) -> xr.Dataset:
     def by_method(read: Callable[[Fitted], Any], absent: Any) -> tuple[str, list[Any]]:
-        return "method", [
-            read(lineup.fits[label]) if label in lineup.fits else absent for label in lineup.labels
-        ]
+        return "method", [read(lineup.fits[label]) if label in lineup.fits else absent for label in lineup.labels]
 
     labels = {
         "method": lineup.labels,
         "parameter": lineup.bound.parameters.names,
         "group": lineup.bound.clusters,
     }
-    variables = {
-        name: (("method", "parameter"), by_parameter(lineup, name).to_numpy().T) for name in QUANTITIES
-    }
+    variables = {name: (("method", "parameter"), by_parameter(lineup, name).to_numpy().T) for name in QUANTITIES}
     return xr.Dataset(
         {
             **variables,
-            "loglik": by_method(
-                lambda fit: np.nan if fit.estimate.loglik is None else fit.estimate.loglik, np.nan
-            ),
+            "loglik": by_method(lambda fit: np.nan if fit.estimate.loglik is None else fit.estimate.loglik, np.nan),
             "seconds": by_method(lambda fit: fit.estimate.seconds, np.nan),
             "converged": by_method(lambda fit: fit.estimate.converged, False),
             "failure": ("method", _texts(lineup.failures.get(label, "") for label in lineup.labels)),
@@ -153,9 +147,7 @@ def _add_shapes(dataset: xr.Dataset, lineup: Lineup) -> None:
 def _add_ladder(dataset: xr.Dataset, reference: Reference | None) -> None:
     if reference is not None and (rungs := reference.ladder()):
         nodes, errors, shifts = map(list, zip(*rungs, strict=True))
-        dataset.update(
-            {"nodes": nodes, "nodes_loglik_error": ("nodes", errors), "nodes_max_shift": ("nodes", shifts)}
-        )
+        dataset.update({"nodes": nodes, "nodes_loglik_error": ("nodes", errors), "nodes_max_shift": ("nodes", shifts)})
 
 
 def _add_split(dataset: xr.Dataset, lineup: Lineup, reference: Reference | None) -> None:

@@ -48,14 +48,8 @@ def sections(lineup: Lineup, dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     """The table's cells as text. The reference has a column of its own unless it is one of the methods."""
     names = list(lineup.bound.parameters.names)
     columns = [(label, *_column(lineup, dataset.sel({"method": label}))) for label in lineup.labels]
-    if (
-        has_reference(dataset)
-        and "reference_column" not in dataset.attrs
-        and "exact" not in dataset["grade"].values
-    ):
-        cells = _cells(
-            lineup, dataset["reference_estimate"].values, dataset["reference_std_error"].values, None
-        )
+    if has_reference(dataset) and "reference_column" not in dataset.attrs and "exact" not in dataset["grade"].values:
+        cells = _cells(lineup, dataset["reference_estimate"].values, dataset["reference_std_error"].values, None)
         columns.append(("reference", cells, {"log-likelihood": f"{dataset.attrs['reference_loglik']:.3f}"}))
     labels, estimates, criteria = map(list, zip(*columns, strict=True))
     footer = pd.DataFrame(criteria, labels, dtype=object).fillna("").T
@@ -89,9 +83,7 @@ def _column(lineup: Lineup, own: xr.Dataset) -> tuple[list[str], dict[str, str]]
     return _cells(lineup, fit.estimate.values, fit.estimate.std_errors, fit.estimate.boundary), criteria
 
 
-def _cells(
-    lineup: Lineup, values: np.ndarray, errors: np.ndarray, boundary: tuple[int, ...] | None
-) -> list[str]:
+def _cells(lineup: Lineup, values: np.ndarray, errors: np.ndarray, boundary: tuple[int, ...] | None) -> list[str]:
     """The reference has converged, so what has no standard error there is on a boundary."""
     texts = [f"{error:#.3g}" if 0 < error < 99.95 else number(error) for error in errors]
     for place in np.flatnonzero(np.isnan(errors)) if boundary is None else boundary:
@@ -114,10 +106,7 @@ def _blocks(tables: dict[str, pd.DataFrame]) -> Iterator[str]:
             blocks.append([])
         blocks[-1].append(place)
     for block in blocks:
-        lines = (
-            name.ljust(first) + "".join(cells[i].rjust(widths[i] + GAP) for i in block)
-            for name, *cells in rows
-        )
+        lines = (name.ljust(first) + "".join(cells[i].rjust(widths[i] + GAP) for i in block) for name, *cells in rows)
         yield "\n".join(line.rstrip() for line in lines)
 
 

@@ -38,9 +38,7 @@ def by_parameter(lineup: Lineup, dataset: xr.Dataset) -> pd.DataFrame:
 
 def by_group(lineup: Lineup, dataset: xr.Dataset) -> pd.DataFrame:
     columns = [*dataset["group_error"].values, dataset["skewness"].values, dataset["second_mode"].values]
-    return pd.DataFrame(
-        np.transpose(columns), lineup.bound.clusters, [*lineup.labels, "skewness", "second_mode"]
-    )
+    return pd.DataFrame(np.transpose(columns), lineup.bound.clusters, [*lineup.labels, "skewness", "second_mode"])
 
 
 def explanation(lineup: Lineup, dataset: xr.Dataset) -> pd.DataFrame:
@@ -56,9 +54,7 @@ def explanation(lineup: Lineup, dataset: xr.Dataset) -> pd.DataFrame:
     mean = dataset["estimate"].sel({"method": dataset.attrs["posterior"]}, drop=True)
     own = dataset.sel({"method": list(lineup.maxima)})
     own = own.assign(posterior_mean=mean, gap=mean - own["estimate"])
-    return own[["estimate", "posterior_mean", "gap", *PARTS, "mc_error"]].to_dataframe(
-        ["method", "parameter"]
-    )
+    return own[["estimate", "posterior_mean", "gap", *PARTS, "mc_error"]].to_dataframe(["method", "parameter"])
 
 
 def _why_ungraded(lineup: Lineup, dataset: xr.Dataset, label: str) -> str | None:

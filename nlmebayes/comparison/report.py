@@ -31,9 +31,7 @@ CAPTIONS = {
 }
 
 
-def write_report(
-    lineup: Lineup, dataset: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool
-) -> None:
+def write_report(lineup: Lineup, dataset: xr.Dataset, path: str | os.PathLike[str], *, overwrite: bool) -> None:
     write_page("comparison/report.html.j2", _contents(lineup, dataset), path, overwrite=overwrite)
 
 
@@ -53,9 +51,7 @@ def _contents(lineup: Lineup, dataset: xr.Dataset) -> dict[str, Any]:
         "pictures": dict(_pictures(lineup, dataset)),
         "model": str(lineup.bound.model),
         "priors": {
-            label: posterior.priors
-            for label, fit in lineup.fits.items()
-            if (posterior := fit.estimate.posterior)
+            label: posterior.priors for label, fit in lineup.fits.items() if (posterior := fit.estimate.posterior)
         },
         "fits": {
             label: {

@@ -13,9 +13,7 @@ from nlmebayes.output.storage import OWN_GROUP, fit_tree, fitted_from
 def comparison_tree(lineup: Lineup, dataset: xr.Dataset) -> xr.DataTree:
     """A fit's group is named by its place, since its label may hold any character."""
     fits = {f"fit_{lineup.labels.index(label)}": _lean_tree(fit) for label, fit in lineup.fits.items()}
-    return xr.DataTree(
-        children={"comparison": xr.DataTree(dataset), "pilot": _lean_tree(lineup.pilot), **fits}
-    )
+    return xr.DataTree(children={"comparison": xr.DataTree(dataset), "pilot": _lean_tree(lineup.pilot), **fits})
 
 
 def comparison_from(tree: xr.DataTree, model: Model | None = None) -> Comparison:
@@ -24,11 +22,7 @@ def comparison_from(tree: xr.DataTree, model: Model | None = None) -> Comparison
         labels = tuple(dataset["method"].values.tolist())
         reasons = zip(labels, dataset["failure"].values.tolist(), strict=True)
         failures = {label: reason for label, reason in reasons if reason}
-        trees = {
-            label: tree.children[f"fit_{place}"]
-            for place, label in enumerate(labels)
-            if label not in failures
-        }
+        trees = {label: tree.children[f"fit_{place}"] for place, label in enumerate(labels) if label not in failures}
     except KeyError as error:
         raise damaged() from error
     fits = {label: fitted_from(own, model) for label, own in trees.items()}

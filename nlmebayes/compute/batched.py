@@ -26,12 +26,9 @@ class Batched:
         def run(place: int) -> Any:
             if place not in self._programs:
                 optimise = (
-                    not self._optimise_from
-                    or arguments[place][0].observation.present.size >= self._optimise_from
+                    not self._optimise_from or arguments[place][0].observation.present.size >= self._optimise_from
                 )
-                self._programs[place] = compiled(
-                    self._function, *arguments[place], optimise=optimise, **self._options
-                )
+                self._programs[place] = compiled(self._function, *arguments[place], optimise=optimise, **self._options)
             return fetch(self._programs[place](*arguments[place]))
 
         return in_parallel(run, range(len(arguments)))

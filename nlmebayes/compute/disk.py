@@ -31,9 +31,7 @@ def folder() -> Path | None:
     """`NLMEBAYES_CACHE` names another folder, or is empty to keep nothing."""
     if (chosen := os.environ.get("NLMEBAYES_CACHE")) is not None:
         return Path(chosen) if chosen else None
-    base = (
-        os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
-    )
+    base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA") or os.path.expanduser("~/.cache")
     return Path(base) / "nlmebayes"
 
 
@@ -86,9 +84,7 @@ def _checksum(path: Path, content: bytes) -> bytes:
 
 def _evict(place: Path) -> None:
     """The programs that were used longest ago."""
-    files = sorted(
-        ((path.stat(), path) for path in place.glob("*.program")), key=lambda file: -file[0].st_mtime
-    )
+    files = sorted(((path.stat(), path) for path in place.glob("*.program")), key=lambda file: -file[0].st_mtime)
     total = 0
     for status, path in files:
         total += status.st_size

@@ -38,19 +38,14 @@ def over_rows(
     (count,) = np.broadcast_shapes((1,), values.shape[:-1], *(each.shape[:-2] for each in effects))
     vectors = np.broadcast_to(bound.parameters.pack(values), (count, bound.parameters.size))
     effects = [np.broadcast_to(each, (count, *each.shape[-2:])) for each in effects]
-    batches, program = (
-        bound.batches(),
-        Batched(_evaluate, optimise_from=SMALL * (count == 1), quantity=quantity),
-    )
+    batches, program = (bound.batches(), Batched(_evaluate, optimise_from=SMALL * (count == 1), quantity=quantity))
     width = 1 if count == 1 or batches[0].rows.size * DRAWS_A_CALL > MOST_CELLS_A_CALL else DRAWS_A_CALL
     result = np.empty((count, len(bound.rows)))
     for first in range(0, count, width):
         draws = np.minimum(np.arange(first, first + width), count - 1)
         own = [each[draws] for each in effects]
         seeds = (rng or np.random.default_rng(0)).integers(2**63, size=(len(batches), width))
-        arguments = [
-            (b.density, vectors[draws], b.take(own), seed) for b, seed in zip(batches, seeds, strict=True)
-        ]
+        arguments = [(b.density, vectors[draws], b.take(own), seed) for b, seed in zip(batches, seeds, strict=True)]
         result[draws] = bound.by_row(batches, program(arguments, np.asarray))
     return result[0] if is_single else result
 
@@ -59,9 +54,7 @@ def effect_shapes(bound: BoundModel) -> list[tuple[int, int]]:
     return list(zip(bound.parameters.packing.effects, bound.counts, strict=True))
 
 
-def _evaluate(
-    density: Density, vectors: Array, effects: Effects, seeds: Array, *, quantity: Quantity
-) -> Array:
+def _evaluate(density: Density, vectors: Array, effects: Effects, seeds: Array, *, quantity: Quantity) -> Array:
     def one(vector: Array, b: Effects, seed: Array) -> Any:
         theta = density.unpack(vector)._replace(root=jnp.eye(density.layout.width))
         observation, mean = density.observation, density.fitted(theta, b)
@@ -69,9 +62,7 @@ def _evaluate(
             case "mean":
                 return mean
             case "expected" | "sd":
-                return jnp.broadcast_to(
-                    observation.moments(theta.residual, mean)[quantity == "sd"], mean.shape
-                )
+                return jnp.broadcast_to(observation.moments(theta.residual, mean)[quantity == "sd"], mean.shape)
             case "normalised":
                 return observation.normalised(theta.residual, mean)
             case "pointwise":

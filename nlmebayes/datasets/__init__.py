@@ -45,7 +45,6 @@ def _read(name: str, extension: str) -> bytes:
 def _known(name: str) -> str:
     if name not in names():
         raise DataError(
-            f"There is no bundled data set {name!r}.{suggestion(name, CATALOGUE)} "
-            f"Choose from: {', '.join(names())}."
+            f"There is no bundled data set {name!r}.{suggestion(name, CATALOGUE)} Choose from: {', '.join(names())}."
         )
     return name

@@ -59,9 +59,7 @@ class Alternation:
 
     def linearise(self, vector: np.ndarray, guesses: Sequence[Effects] | None = None) -> Linearisation:
         guesses = guesses or [batch.zeros() for batch in self._likelihood.batches]
-        arguments = [
-            (density, vector, guess) for density, guess in zip(self._densities, guesses, strict=True)
-        ]
+        arguments = [(density, vector, guess) for density, guess in zip(self._densities, guesses, strict=True)]
         parts = self._program(arguments, lambda part: part._replace(found=np.asarray(part.found)))
         return Linearisation(self._likelihood.on([part.density for part in parts]), parts)
 
@@ -84,14 +82,10 @@ class Alternation:
             values = chart.values(view.whole(maximum.point))[0]
             is_fixed = step.size < AT_REST and maximum.point.value < point.value + 100 * AT_REST
             # Without a fixed point, a new chart helps only if this one has been left far behind.
-            is_lost = step.size > AT_REST and not (
-                maximum.is_stale or point.value > first.state.point.value + FAR
-            )
+            is_lost = step.size > AT_REST and not (maximum.is_stale or point.value > first.state.point.value + FAR)
             if is_lost or (is_fixed and is_final(maximum, first.state.point)):
                 break
-        estimate = with_information(
-            judge(chart, view.whole(maximum.point), maximum, view.moving), chart, information
-        )
+        estimate = with_information(judge(chart, view.whole(maximum.point), maximum, view.moving), chart, information)
         estimate = with_modes(
             estimate, self._likelihood, vector, linearisation.modes, [p.found for p in linearisation.parts]
         )

@@ -54,9 +54,7 @@ class Chart:
     def whiten(self, information: np.ndarray, *, is_linear: bool) -> None:
         """Makes the coefficients' part of the basis a root of the inverse of this information."""
         count = len(self.coefficients)
-        information = np.nan_to_num(
-            information[np.ix_(self.coefficients, self.coefficients)], posinf=0, neginf=0
-        )
+        information = np.nan_to_num(information[np.ix_(self.coefficients, self.coefficients)], posinf=0, neginf=0)
         scales = diagonal_scales(information)
         eigenvalues, vectors = np.linalg.eigh(information / scales[:, None] / scales)
         eigenvalues[eigenvalues < (CONFOUNDED_IF_LINEAR if is_linear else CONFOUNDED)] = 1
@@ -67,9 +65,7 @@ class Chart:
         if self._last[0] == x.tobytes():
             return self._last[1]
         free = self._nudged(x)
-        arranged = self.parameters.arrange(
-            [(piece.block, piece.entries(free[own])) for piece, own, _ in self.pieces]
-        )
+        arranged = self.parameters.arrange([(piece.block, piece.entries(free[own])) for piece, own, _ in self.pieces])
         tail, slopes = self._split(arranged)
         self._last = x.tobytes(), (np.concatenate([self._coefficients(x), tail]), slopes)
         return self._last[1]
@@ -81,9 +77,7 @@ class Chart:
     def values(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The parameters, and their derivatives in the coordinates."""
         free = self._nudged(x)
-        tail, slopes = self._split(
-            [value for piece, own, _ in self.pieces for value in piece.values(free[own])]
-        )
+        tail, slopes = self._split([value for piece, own, _ in self.pieces for value in piece.values(free[own])])
         values = np.concatenate([self._coefficients(x), tail])
         jacobian = np.zeros((len(values), len(x)))
         jacobian[self.coefficients, range(len(self.coefficients))] = 1
@@ -147,9 +141,7 @@ def _shear(bound: BoundModel, places: list[int], origin: np.ndarray) -> np.ndarr
         magnitudes, strata = factor.magnitudes(bound.rows, bound.outcome.y), len(factor.strata.levels)
         unit = 1 / (magnitudes.std() or 1)
         for stratum in range(strata):
-            exponent = names.get(
-                factor.name("exponent" if factor.term.kind == "exponential" else "power", stratum)
-            )
+            exponent = names.get(factor.name("exponent" if factor.term.kind == "exponential" else "power", stratum))
             if exponent is None:
                 continue
             shear[exponent, exponent] = unit

@@ -11,6 +11,8 @@ from nlmebayes.estimation.estimate import Estimate, NoMaximum
 from nlmebayes.estimation.pooled import Pooled
 from nlmebayes.parameters.blocks import Covariance
 
+EXTREME_SD = 10.0
+
 
 def require_estimable(bound: BoundModel) -> None:
     parameters, specification = bound.parameters, bound.specification
@@ -28,12 +30,7 @@ def require_estimable(bound: BoundModel) -> None:
                 "estimated. Remove that random effect, or hold its standard deviation with `fix`."
             )
         is_additive = bound.mean.is_linear and f"sd({level.name}:{level.effects[0].name})" in free
-        if (
-            len(labels.levels) == bound.observations
-            and has_own_noise
-            and is_additive
-            and level.effects[0].is_intercept
-        ):
+        if len(labels.levels) == bound.observations and has_own_noise and is_additive and level.effects[0].is_intercept:
             noise, remedy = "sigma", ", or hold sigma at a known value with sigma="
             if specification.family == "bernoulli":
                 noise, remedy = "the binary response's own", ""
@@ -65,9 +62,7 @@ def require_nonzero_mean(bound: BoundModel, values: np.ndarray) -> None:
         is_zero = over_rows(bound, "mean", values) == 0
         if is_zero.any():
             rows = bound.rows.table.describe_rows(is_zero)
-            raise DataError(
-                f"The variance is a power() of the mean, which is exactly 0 in {rows}. {ZERO_REMEDY}"
-            )
+            raise DataError(f"The variance is a power() of the mean, which is exactly 0 in {rows}. {ZERO_REMEDY}")
 
 
 def find_separation(pooled: Pooled, at_zero: Scores, descent: Descent) -> str | None:
@@ -99,14 +94,24 @@ def find_separation_by_groups(bound: BoundModel) -> str | None:
     return None
 
 
+def near_separation(bound: BoundModel, estimate: Estimate) -> list[str]:
+    """With groups this far apart, a maximum may belong to an approximation's error and not to the likelihood."""
+    if bound.specification.family not in ("bernoulli", "binomial") or not bound.mean.is_linear:
+        return []
+    names = [f"sd({level.name}:{e.name})" for level in bound.structure.levels for e in level.effects if e.is_intercept]
+    places = bound.parameters.places
+    return [
+        f"{name} is over {EXTREME_SD:g} on the link scale, so the groups are nearly separated and the estimates may "
+        "really be infinite. Run fit.check(), or use priors and nuts."
+        for name in names
+        if estimate.values[places[name]] > EXTREME_SD and estimate.converged and estimate.posterior is None
+    ]
+
+
 def find_exact_fit(pooled: Pooled, estimate: Estimate) -> str | None:
     bound = pooled.bound
     places = [place for place in bound.parameters.of_kind("sigma") if place in bound.parameters.free]
-    if (
-        estimate.converged
-        or bound.structure.variance
-        or not (estimate.values[places] < 1e-6 * pooled.spread).any()
-    ):
+    if estimate.converged or bound.structure.variance or not (estimate.values[places] < 1e-6 * pooled.spread).any():
         return None
     return NoMaximum(
         "The model fits the data exactly, so sigma goes to 0 and the likelihood has no maximum. Check that the "

@@ -25,9 +25,7 @@ class View:
     def __init__(self, likelihood: Likelihood, chart: Chart, x: np.ndarray) -> None:
         self.likelihood, self.chart, self._x = likelihood, chart, x
         self.moving = slice(len(chart.coefficients) if likelihood.is_restricted else 0, None)
-        self.surface = Surface(
-            self._evaluate, chart.basis[self.moving, self.moving], chart.is_unit[self.moving]
-        )
+        self.surface = Surface(self._evaluate, chart.basis[self.moving, self.moving], chart.is_unit[self.moving])
 
     def start(self) -> Point:
         return self._evaluate(self._x[self.moving], None)
@@ -48,9 +46,7 @@ class View:
         return Point(moved, total.value, self.chart.pull_back(total.gradient, slopes)[self.moving], total)
 
 
-def maximum_likelihood(
-    likelihood: Likelihood, start: np.ndarray, *, linearised_errors: bool = False
-) -> Estimate:
+def maximum_likelihood(likelihood: Likelihood, start: np.ndarray, *, linearised_errors: bool = False) -> Estimate:
     """The coefficients' standard errors come from the Hessian of all the parameters, unless those of the
     linearised model are asked for or the coefficients were integrated over."""
     bound = likelihood.bound
@@ -108,11 +104,7 @@ def with_information(estimate: Estimate, chart: Chart, information: np.ndarray) 
 
 
 def with_modes(
-    estimate: Estimate,
-    likelihood: Likelihood,
-    vector: np.ndarray,
-    modes: Sequence[Effects],
-    found: Sequence[object],
+    estimate: Estimate, likelihood: Likelihood, vector: np.ndarray, modes: Sequence[Effects], found: Sequence[object]
 ) -> Estimate:
     estimate = replace(estimate, effects=likelihood.effects(vector, modes))
     failure = lost_modes(likelihood, found)

@@ -56,10 +56,7 @@ def default_priors(bound: BoundModel, pilot: Estimate) -> dict[str, str]:
                 priors[name] = _half_normal(max(SD_WIDTH * reach, least))
             elif parameter.kind == "sigma":
                 priors[name] = _half_normal(
-                    max(
-                        SD_WIDTH * spread * np.sqrt(scoring.weight / bound.observations) * pooled.spread,
-                        least,
-                    )
+                    max(SD_WIDTH * spread * np.sqrt(scoring.weight / bound.observations) * pooled.spread, least)
                 )
             elif parameter.kind == "family":
                 priors[name] = "Gamma(2, 0.1)" if name == "nu" else "LogNormal(1, 2)"
@@ -81,11 +78,7 @@ def _variance_priors(bound: BoundModel, pilot: Estimate, spread: float) -> dict[
         magnitudes = factor.magnitudes(bound.rows, bound.outcome.y)
         centre, variation = magnitudes.mean(), magnitudes.std() or 1
         for stratum in range(len(factor.strata.levels)):
-            own = {
-                "ratio": "LogNormal(0, 2)",
-                "power": "Normal(0, 2)",
-                "exponent": _normal("Normal", 0, 2 / variation),
-            }
+            own = {"ratio": "LogNormal(0, 2)", "power": "Normal(0, 2)", "exponent": _normal("Normal", 0, 2 / variation)}
             if kind == "const_prop":
                 own |= {
                     "const": _half_normal(SD_WIDTH * spread),

@@ -57,18 +57,11 @@ class Fitted:
         vector, batches = self.parameters.pack(self.estimate.values), bound.batches()
         roots = self.parameters.packing.split(vector)[1]
         spherical = [np.linalg.pinv(root) @ b for root, b in zip(roots, self.effects, strict=True)]
-        densities, guesses = (
-            [batch.density for batch in batches],
-            [batch.take(spherical) for batch in batches],
-        )
+        densities, guesses = ([batch.density for batch in batches], [batch.take(spherical) for batch in batches])
         if isinstance(self.method, Lme) and not bound.is_linear_mixed_model:
-            densities = list(
-                Alternation(bound, restricted=False).linearise(vector, guesses).likelihood.densities
-            )
+            densities = list(Alternation(bound, restricted=False).linearise(vector, guesses).likelihood.densities)
         arguments = [(density, vector, guess) for density, guess in zip(densities, guesses, strict=True)]
-        found = bound.by_group(
-            batches, Batched(_covariances, optimise_from=10 * SMALL)(arguments, jax.device_get)
-        )
+        found = bound.by_group(batches, Batched(_covariances, optimise_from=10 * SMALL)(arguments, jax.device_get))
         return tuple(np.einsum("ia,abg,jb->ijg", r, c, r) for r, c in zip(roots, found, strict=True))
 
     def draw_values(self, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -79,19 +72,15 @@ class Fitted:
         errors = self.estimate.std_errors[moving]
         correlation = self.estimate.covariance[np.ix_(moving, moving)] / np.outer(errors, errors)
         eigenvalues, vectors = np.linalg.eigh(correlation)
-        steps = (
-            rng.standard_normal((count, len(moving)))
-            @ (vectors * np.sqrt(np.maximum(eigenvalues, 0))).T
-            * errors
-        )
+        steps = rng.standard_normal((count, len(moving))) @ (vectors * np.sqrt(np.maximum(eigenvalues, 0))).T * errors
         draws = np.tile(values, (count, 1))
         for place, step in zip(moving, steps.T, strict=True):
             limits = items[place].range
             if (slope := limits.slope(values[place])) > 0:
                 shift = step / slope if limits.low == -np.inf else np.clip(step / slope, -100, 100)
-                draws[:, self.parameters.tied(place)] = limits.constrain(
-                    limits.unconstrain(values[place]) + shift
-                )[:, None]
+                draws[:, self.parameters.tied(place)] = limits.constrain(limits.unconstrain(values[place]) + shift)[
+                    :, None
+                ]
         return draws
 
     def draws(self, count: int, rng: np.random.Generator) -> Draws:
@@ -100,17 +89,13 @@ class Fitted:
         if (posterior := self.estimate.posterior) is not None:
             total = posterior.values.shape[0] * posterior.values.shape[1]
             chosen = np.sort(rng.choice(total, min(count, total), replace=False))
-            values, *effects = (
-                a.reshape(total, *a.shape[2:])[chosen] for a in (posterior.values, *posterior.effects)
-            )
+            values, *effects = (a.reshape(total, *a.shape[2:])[chosen] for a in (posterior.values, *posterior.effects))
             return Draws(values, tuple(effects))
         effects = []
         for modes, covariances in zip(self.effects, self.effect_covariances, strict=True):
             eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(covariances.T))
             roots = vectors * np.sqrt(np.maximum(eigenvalues, 0))[:, None]
-            effects.append(
-                modes + np.einsum("gij,djg->dig", roots, rng.standard_normal((count, *modes.shape)))
-            )
+            effects.append(modes + np.einsum("gij,djg->dig", roots, rng.standard_normal((count, *modes.shape))))
         return Draws(self.draw_values(count, rng), tuple(effects))
 
 

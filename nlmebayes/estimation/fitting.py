@@ -8,7 +8,7 @@ import numpy as np
 
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import listing
-from nlmebayes.estimation.checks import find_exact_fit, require_estimable
+from nlmebayes.estimation.checks import find_exact_fit, near_separation, require_estimable
 from nlmebayes.estimation.estimate import Estimate, Unsuited
 from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.starts import Start, Starts
@@ -28,7 +28,7 @@ def estimate(bound: BoundModel, method: Method, start: Mapping[int, float]) -> E
         result = _best_of_starts(bound, pilot or method, start)
         if pilot is not None:
             result = method.refine(bound, result)
-    notes = (*bound.structure.notes, *result.notes)
+    notes = (*bound.structure.notes, *result.notes, *near_separation(bound, result))
     loglik = result.loglik if method.has_likelihood else None
     return replace(result, loglik=loglik, notes=notes, seconds=time.perf_counter() - began)
 
@@ -38,9 +38,7 @@ def _best_of_starts(bound: BoundModel, method: Method, given: Mapping[int, float
     fits: list[tuple[Estimate, Start]] = []
     for round_of_starts in starts:
         fits += [(method.fit(bound, start.values), start) for start in round_of_starts]
-        if starts.separation or any(
-            fit.converged or isinstance(fit.failures[0], Unsuited) for fit, _ in fits
-        ):
+        if starts.separation or any(fit.converged or isinstance(fit.failures[0], Unsuited) for fit, _ in fits):
             break
     best, start = fits[0]
     for fit, other in fits[1:]:
@@ -76,8 +74,7 @@ def _twins(bound: BoundModel, best: Estimate) -> list[str]:
     return [
         _another_optimum(f"equally well, with {names[one]} and {names[other]} exchanged")
         for one, other in twins(bound.mean.recipe)
-        if abs(values[one] - values[other]) > max(errors[one], errors[other])
-        and errors[one] * errors[other] > 0
+        if abs(values[one] - values[other]) > max(errors[one], errors[other]) and errors[one] * errors[other] > 0
     ]
 
 

@@ -18,9 +18,7 @@ class Guesser:
         read = {node.name for body in bodies for node in walk(body) if isinstance(node, Name)}
         columns = [values for key, values in bound.mean.inputs.items() if key in read]
         columns = [
-            usable
-            for each in (*columns, bound.outcome.y)
-            if len(usable := each[np.isfinite(each) & (each != 0)])
+            usable for each in (*columns, bound.outcome.y) if len(usable := each[np.isfinite(each) & (each != 0)])
         ]
         self._values = np.array([np.quantile(column, QUANTILES) for column in columns or [np.ones(1)]])
         self._values[self._values == 0] = 1
@@ -39,9 +37,7 @@ class Guesser:
         for chance in (1, 0.45, 0.2):
             column = rng.integers(len(self._values), size=count)
             value = np.abs(self._values[column, rng.integers(len(QUANTILES), size=count)])
-            factor = np.where(rng.random(count) < 0.25, self._spreads[column] / 2, value) ** rng.choice(
-                [-1, 1], count
-            )
+            factor = np.where(rng.random(count) < 0.25, self._spreads[column] / 2, value) ** rng.choice([-1, 1], count)
             product *= np.where(rng.random(count) < chance, factor, 1)
         product *= np.exp(0.6 * rng.standard_normal(count))
         signs = np.where(rng.random(count) < 0.15, -1, 1)

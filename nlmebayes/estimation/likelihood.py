@@ -65,13 +65,9 @@ class Likelihood:
         return Likelihood(self.bound, self.batches, densities, self.program, self.extras, self.is_restricted)
 
     def __call__(self, vector: np.ndarray, guesses: Sequence[Effects] | None = None) -> Total:
-        starts: Sequence[Any] = guesses or [
-            tuple(map(np.zeros, each.layout.shapes)) for each in self.densities
-        ]
+        starts: Sequence[Any] = guesses or [tuple(map(np.zeros, each.layout.shapes)) for each in self.densities]
         batches = zip(self.densities, starts, self.extras, strict=True)
-        results = self.program(
-            [(density, vector, guess, *extras) for density, guess, extras in batches], _fetch
-        )
+        results = self.program([(density, vector, guess, *extras) for density, guess, extras in batches], _fetch)
         summed: Any = sum(numbers for numbers, _ in results)
         return Total(float(summed[0]), summed[1:], [part for _, part in results])
 
@@ -88,18 +84,11 @@ class Likelihood:
     def effects(self, vector: np.ndarray, modes: Sequence[Effects]) -> tuple[np.ndarray, ...]:
         """The modes on the scale of b."""
         roots = self.bound.parameters.packing.split(vector)[1]
-        return tuple(
-            root @ u for root, u in zip(roots, self.bound.by_group(self.batches, modes), strict=True)
-        )
+        return tuple(root @ u for root, u in zip(roots, self.bound.by_group(self.batches, modes), strict=True))
 
 
 def _value_and_gradient(
-    density: Density,
-    vector: Array,
-    guess: Effects,
-    *extras: Any,
-    method: Callable[..., Evaluation],
-    **options: Any,
+    density: Density, vector: Array, guess: Effects, *extras: Any, method: Callable[..., Evaluation], **options: Any
 ) -> tuple[Array, Evaluation]:
     def total(at: Array) -> tuple[Array, Evaluation]:
         evaluation = method(density, at, guess, *extras, **options)

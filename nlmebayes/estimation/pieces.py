@@ -74,12 +74,7 @@ class RangePiece:
         for place in self.places:
             limits = self._ranges[place]
             if place < len(self._knees):
-                x.append(
-                    max(
-                        np.arcsinh((coordinates[place] / self._knees[place]) ** (1 / self._power)),
-                        LEAST_START,
-                    )
-                )
+                x.append(max(np.arcsinh((coordinates[place] / self._knees[place]) ** (1 / self._power)), LEAST_START))
             elif limits.low < 0 and np.isfinite(limits.high):
                 inside = np.clip(coordinates[place], limits.low, limits.high)
                 x.append(np.clip(limits.unconstrain(inside), -MOST_LOGIT - 3 * (limits.low > -1), MOST_LOGIT))
@@ -112,28 +107,20 @@ class AnglePiece(RangePiece):
         order = sorted(range(block.size), key=lambda effect: -sum(effect in pair for pair in held_pairs))
         self._ranks = np.argsort(order).tolist()
         self._held_pairs = {self._ranked(pair): value for pair, value in held_pairs.items()}
-        self._free_pairs = [
-            self._ranked(block.pairs[place - block.size]) for place in self.places[self.sds :]
-        ]
+        self._free_pairs = [self._ranked(block.pairs[place - block.size]) for place in self.places[self.sds :]]
 
     def entries(self, x: Sequence[Any]) -> Entries:
         size, own = self.block.size, dict(zip(self.places, x, strict=True))
         sds = [self._sd(place, own[place]) if place in own else self._held[place] for place in range(size)]
-        partials = {
-            pair: (np.cos(a), np.sin(a)) for pair, a in zip(self._free_pairs, x[self.sds :], strict=True)
-        }
+        partials = {pair: (np.cos(a), np.sin(a)) for pair, a in zip(self._free_pairs, x[self.sds :], strict=True)}
         ranked = correlations.root_from_partials(size, partials, self._held_pairs, np)
         root = correlations.triangulate([ranked[rank] for rank in self._ranks])
-        return self.block.triangular(
-            [[sd * entry for entry in row] for sd, row in zip(sds, root, strict=True)]
-        )
+        return self.block.triangular([[sd * entry for entry in row] for sd, row in zip(sds, root, strict=True)])
 
     def locate(self, values: np.ndarray) -> list[float]:
         ranked = dict(zip(map(self._ranked, self.block.pairs), values[self.block.size :], strict=True))
         partials = correlations.partials_of(self.block.size, ranked)
-        angles = np.clip(
-            np.arccos([partials[pair] for pair in self._free_pairs]), LEAST_START, np.pi - LEAST_START
-        )
+        angles = np.clip(np.arccos([partials[pair] for pair in self._free_pairs]), LEAST_START, np.pi - LEAST_START)
         return [*super().locate(values)[: self.sds], *angles]
 
     def _ranked(self, pair: correlations.Pair) -> correlations.Pair:
@@ -171,10 +158,7 @@ class CholeskyPiece:
         inner = np.linalg.solve(self._whitening, np.array(root, dtype=float))
         inner *= np.sign(np.diagonal(self._whitening))
         pivots = np.maximum(np.arcsinh(np.abs(np.diagonal(inner))), LEAST_START)
-        return [
-            *pivots,
-            *(np.arcsinh(inner[row, column] / np.cosh(pivots[row])) for column, row in self.block.pairs),
-        ]
+        return [*pivots, *(np.arcsinh(inner[row, column] / np.cosh(pivots[row])) for column, row in self.block.pairs)]
 
 
 class ExchangeablePiece:
@@ -208,8 +192,6 @@ def _covariance_values(block: Covariance, entries: Entries) -> list[Any]:
     root = _matrix(block, entries)
     variances = [sum(entry * entry for entry in row) for row in root]
     sds = [np.where(np.real(variance) > 0, np.sqrt(variance), 0) for variance in variances]
-    unit = [
-        [entry / np.where(sd == 0, np.inf, sd) for entry in row] for row, sd in zip(root, sds, strict=True)
-    ]
+    unit = [[entry / np.where(sd == 0, np.inf, sd) for entry in row] for row, sd in zip(root, sds, strict=True)]
     found = correlations.correlations_of(unit)
     return [*sds, *(found[pair] for pair in block.pairs)]

@@ -34,34 +34,23 @@ class Pooled:
 
     def restrict(self, scoring: Any, rows: int) -> Scores:
         """A stack of scorings, for the free coefficients alone."""
-        dispersion = (
-            np.maximum(scoring.squares / rows, 1e-24) if self.is_continuous else np.ones(len(scoring.loglik))
-        )
+        dispersion = np.maximum(scoring.squares / rows, 1e-24) if self.is_continuous else np.ones(len(scoring.loglik))
         return Scores(
-            scoring.loglik,
-            dispersion,
-            scoring.score[:, self.free],
-            scoring.information[:, self.free][..., self.free],
+            scoring.loglik, dispersion, scoring.score[:, self.free], scoring.information[:, self.free][..., self.free]
         )
 
     def score(self, points: np.ndarray) -> Scores:
         scorings = [self.scorer(vector) for vector in self.vectors(points)]
-        return self.restrict(
-            type(scorings[0])(*map(np.array, zip(*scorings, strict=True))), self.bound.observations
-        )
+        return self.restrict(type(scorings[0])(*map(np.array, zip(*scorings, strict=True))), self.bound.observations)
 
-    def fit(
-        self, points: np.ndarray, scores: Scores, score: Callable[[np.ndarray], Scores] | None = None
-    ) -> Descent:
+    def fit(self, points: np.ndarray, scores: Scores, score: Callable[[np.ndarray], Scores] | None = None) -> Descent:
         damping = 0.0 if self.bound.mean.is_linear else 1e-3
         return climb(score or self.score, points, scores, damping, self.tolerance, MOST_STEPS)
 
     def is_apart(self, point: np.ndarray, descent: Descent, start: int) -> bool:
         """Whether the point is too far from where one start of a descent ended to be the same optimum."""
         gap, scores = point - descent.x[start], descent.scores
-        return bool(
-            gap @ scores.information[start] @ gap > (4 + 100 * self.tolerance) * scores.dispersion[start]
-        )
+        return bool(gap @ scores.information[start] @ gap > (4 + 100 * self.tolerance) * scores.dispersion[start])
 
     @property
     def tolerance(self) -> float:

@@ -70,11 +70,7 @@ def find_mode(bound: BoundModel, priors: Priors, pilot: Estimate) -> Mode:
         metric = curvature.metric
     sds = np.sqrt(np.diagonal(metric))
     eigenvalues, vectors = np.linalg.eigh(metric / sds[:, None] / sds)
-    root = (
-        np.where(is_unit, np.minimum(sds, WIDEST), sds)[:, None]
-        * vectors
-        * np.sqrt(np.maximum(eigenvalues, 1e-15))
-    )
+    root = np.where(is_unit, np.minimum(sds, WIDEST), sds)[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 1e-15))
     (values, vector, _), (_, jacobian, _) = jax.device_get(program(unbounded, point.x))
     effects = bound.by_group(likelihood.batches, point.state.modes)
     return Mode(Whitened(unbounded, point.x, root), values, vector, effects, jacobian @ root)
@@ -82,10 +78,7 @@ def find_mode(bound: BoundModel, priors: Priors, pilot: Estimate) -> Mode:
 
 def target(bound: BoundModel, mode: Mode, marginal: str | None, rules: Any) -> Joint | Marginal:
     batches = bound.batches("classes")
-    densities, modes = (
-        tuple(batch.density for batch in batches),
-        tuple(batch.take(mode.effects) for batch in batches),
-    )
+    densities, modes = (tuple(batch.density for batch in batches), tuple(batch.take(mode.effects) for batch in batches))
     if marginal is not None:
         return jax.device_put(Marginal(mode.outer, densities, modes, rules))
     arguments = [(density, mode.vector, u) for density, u in zip(densities, modes, strict=True)]
@@ -108,9 +101,7 @@ def _inside(bound: BoundModel, priors: Priors, pilot: Estimate) -> np.ndarray:
         values[parameters.free_coefficients] = 0  # they may have run off to infinity
     spreads = (
         np.where(
-            pilot.std_errors > 0,
-            np.minimum(pilot.std_errors, np.abs(values) + 1e-3 * pilot.std_errors),
-            np.abs(values),
+            pilot.std_errors > 0, np.minimum(pilot.std_errors, np.abs(values) + 1e-3 * pilot.std_errors), np.abs(values)
         )
         / 10
     )
@@ -125,15 +116,11 @@ def _inside(bound: BoundModel, priors: Priors, pilot: Estimate) -> np.ndarray:
     return locate(priors, values, spreads)
 
 
-def _basis(
-    bound: BoundModel, program: Any, unbounded: Unbounded, x: np.ndarray, is_unit: np.ndarray
-) -> np.ndarray:
+def _basis(bound: BoundModel, program: Any, unbounded: Unbounded, x: np.ndarray, is_unit: np.ndarray) -> np.ndarray:
     """From the information about the coefficients, and the curvature of their priors."""
     (_, vector, _), (_, jacobian, slope) = jax.device_get(program(unbounded, x))
     count, moves = len(bound.parameters.free_coefficients), jacobian[: len(bound.parameters.coefficients)]
-    information = np.nan_to_num(
-        moves.T @ Scorer([b.density for b in bound.batches()])(vector).information @ moves
-    )
+    information = np.nan_to_num(moves.T @ Scorer([b.density for b in bound.batches()])(vector).information @ moves)
     step = 1e-4 / np.maximum(diagonal_scales(information), is_unit)
     bends = (slope - np.asarray(program(unbounded, x + step)[1][2])) / step  # the priors are independent
     precision = (information + np.diag(np.maximum(np.nan_to_num(bends), is_unit)))[:count, :count]

@@ -32,10 +32,7 @@ class Scorer:
         flat: Any = sum(self._program([(d, vector, u[: len(d.layout.shapes)]) for d, u in pairs], np.asarray))
         count, width = self._densities[0].packing.coefficients, self._densities[0].layout.width
         score, rest = flat[3 : 3 + count], flat[3 + count :]
-        information, of_effects = (
-            rest[: count**2].reshape(count, count),
-            rest[count**2 :].reshape(width, width),
-        )
+        information, of_effects = (rest[: count**2].reshape(count, count), rest[count**2 :].reshape(width, width))
         return Scoring(flat[0], flat[1], flat[2], score, information, of_effects)
 
 

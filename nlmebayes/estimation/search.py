@@ -98,9 +98,7 @@ class _Space:
             own = self._linear
             points[:, own] = 0
             scores = self._score(points)
-            scores = scores._replace(
-                score=scores.score[:, own], information=scores.information[:, own][..., own]
-            )
+            scores = scores._replace(score=scores.score[:, own], information=scores.information[:, own][..., own])
             points[:, own] = newton_steps(scores, 1e-10)
         return points
 
@@ -121,9 +119,7 @@ def _linear_parameters(bound: BoundModel) -> list[str]:
     linear: list[str] = []
     for predictor in bound.structure.predictors:
         candidates = [*linear, predictor.parameter]
-        if recipe.expression is not None and is_linear_in(
-            recipe.expression, dict(recipe.defines), candidates
-        ):
+        if recipe.expression is not None and is_linear_in(recipe.expression, dict(recipe.defines), candidates):
             linear = candidates
     return linear
 
@@ -161,9 +157,7 @@ def _distinct(descent: Descent, pooled: Pooled, rows: int) -> list[np.ndarray]:
     ]
     # Random effects can make up for some of a pooled fit's shortfall, so near misses are kept.
     margin = max(4, 0.03 * rows)
-    ranked = [place for place in settled if merits[place] > merits[finite[0]] - margin] or finite[
-        :1
-    ] + settled[:1]
+    ranked = [place for place in settled if merits[place] > merits[finite[0]] - margin] or finite[:1] + settled[:1]
     kept: list[int] = []
     for place in ranked:
         if all(pooled.is_apart(descent.x[place], descent, other) for other in kept):

@@ -101,12 +101,8 @@ class Starts:
         require_nonzero_mean(self._bound, values)
         return Start(values, False)
 
-    def _around(
-        self, point: np.ndarray, given: Mapping[int, float] | None = None, is_searched: bool = False
-    ) -> Start:
-        return Start(
-            complete_start(self.pooled, point, {**(given or {}), **self._bound.parameters.held}), is_searched
-        )
+    def _around(self, point: np.ndarray, given: Mapping[int, float] | None = None, is_searched: bool = False) -> Start:
+        return Start(complete_start(self.pooled, point, {**(given or {}), **self._bound.parameters.held}), is_searched)
 
     def _search(
         self,

@@ -33,9 +33,7 @@ def twins(recipe: Recipe) -> list[tuple[int, int]]:
     for one, other in itertools.combinations(plain, 2):
         forms = [[(part.level, part.column) for part in each.random] for each in (one, other)]
         if forms[0] == forms[1] and one.intercept is not None and other.intercept is not None:
-            swapped = mean(
-                point | {one.parameter: point[other.parameter], other.parameter: point[one.parameter]}
-            )
+            swapped = mean(point | {one.parameter: point[other.parameter], other.parameter: point[one.parameter]})
             if np.allclose(swapped, original, rtol=1e-9, atol=0):
                 found.append((one.intercept, other.intercept))
     return found

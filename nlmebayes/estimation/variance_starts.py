@@ -29,9 +29,7 @@ def complete_start(pooled: Pooled, point: np.ndarray, given: Mapping[int, float]
     for block, span, _ in parameters.spans():
         if isinstance(block, Covariance):
             own = slice(block.first, block.first + block.size)
-            values[span] = _covariance(
-                block, information[int(block.array)][own, own], share, bound.mean.is_linear
-            )
+            values[span] = _covariance(block, information[int(block.array)][own, own], share, bound.mean.is_linear)
         elif isinstance(block, Decay) and (correlation := bound.structure.correlation):
             values[span] = NEIGHBOURS_CORRELATION ** (correlation.time_unit / correlation.gap)
         elif block.array == "correlation" and (len(block.parameters) == 1 or isinstance(block, Polynomial)):
@@ -43,12 +41,8 @@ def complete_start(pooled: Pooled, point: np.ndarray, given: Mapping[int, float]
     for place in given.keys() - set(pooled.free):
         values[place] = given[place]
     for block, span, held in parameters.spans():
-        if any(span.start <= place < span.stop for place in given) and not block.is_possible(
-            values[span].tolist()
-        ):
-            uncorrelated = [
-                value * (p.kind == "sd") for value, p in zip(values[span], block.parameters, strict=True)
-            ]
+        if any(span.start <= place < span.stop for place in given) and not block.is_possible(values[span].tolist()):
+            uncorrelated = [value * (p.kind == "sd") for value, p in zip(values[span], block.parameters, strict=True)]
             values[span] = block.values(uncorrelated, held, np)
     return values
 
@@ -60,10 +54,7 @@ def _covariance(block: Covariance, information: np.ndarray, share: float, is_lin
     scales = diagonal_scales(information)
     if block.structure != "unstructured" or not is_linear:
         is_tied = block.structure in ("identity", "exchangeable")
-        return [
-            *(share / (np.full(block.size, scales.mean()) if is_tied else scales)),
-            *[0.0] * len(block.pairs),
-        ]
+        return [*(share / (np.full(block.size, scales.mean()) if is_tied else scales)), *[0.0] * len(block.pairs)]
     scaled = np.nan_to_num(information / scales[:, None] / scales)
     np.fill_diagonal(scaled, 1 + 1e-10)
     covariance = np.linalg.inv(scaled)

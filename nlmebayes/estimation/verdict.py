@@ -20,9 +20,7 @@ def judge(chart: Chart, x: np.ndarray, maximum: Maximum, moving: slice) -> Estim
     """`moving` are the coordinates that were maximised over."""
     parameters, loglik = chart.parameters, maximum.point.value
     if maximum.curvature is None:
-        failure = (
-            f"The log-likelihood is undefined right beside the estimate, so it is no maximum. {OTHER_STARTS}"
-        )
+        failure = f"The log-likelihood is undefined right beside the estimate, so it is no maximum. {OTHER_STARTS}"
         return Estimate(chart.values(x)[0], np.full((len(parameters.items),) * 2, np.nan), loglik, (failure,))
 
     top = _Top(chart, x, maximum.curvature, moving)
@@ -38,9 +36,7 @@ def judge(chart: Chart, x: np.ndarray, maximum: Maximum, moving: slice) -> Estim
     if maximum.runaway is not None:
         endless = adrift if drifting.any() else top.involved(heading) & set(chart.coefficients)
     tangled = adrift - endless
-    tangled = tangled.union(
-        *(top.involved(direction, ignored=drifting) for direction in maximum.curvature.flat)
-    )
+    tangled = tangled.union(*(top.involved(direction, ignored=drifting) for direction in maximum.curvature.flat))
 
     values, boundary, phrases = find_boundaries(chart, top.values, top.snapped, at_limit)
     covariance = top.covariance(ignored=drifting)
@@ -76,9 +72,7 @@ class _Top:
         )
         self.places = np.array(chart.places[moving], dtype=int)
         bends = np.full(len(x), np.inf)
-        bends[moving] = (
-            np.abs(np.diagonal(self._matrix)) / np.where(self._is_unit, np.diagonal(self._basis), 1) ** 2
-        )
+        bends[moving] = np.abs(np.diagonal(self._matrix)) / np.where(self._is_unit, np.diagonal(self._basis), 1) ** 2
         x, self.snapped = snap(chart, x, bends)
         self._is_still = self.snapped[moving]
         self.values, jacobian = chart.values(x)
@@ -113,9 +107,7 @@ class _Top:
         return spread / np.where(eigenvalues > FLAT, eigenvalues, np.inf) @ spread.T
 
 
-def _failures(
-    parameters: Parameters, maximum: Maximum, endless: list[int], tangled: list[int]
-) -> tuple[str, ...]:
+def _failures(parameters: Parameters, maximum: Maximum, endless: list[int], tangled: list[int]) -> tuple[str, ...]:
     if np.isinf(maximum.distance):
         return (f"The search stopped at a saddle point, and could go no higher. {OTHER_STARTS}",)
     if not maximum.is_stationary:

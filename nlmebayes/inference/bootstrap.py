@@ -19,9 +19,7 @@ def bootstrap(fitted: Fitted, replicates: int, seed: int | None, *, progress: bo
     bound, values = fitted.bound, fitted.estimate.values
     streams = np.random.SeedSequence(read_seed(seed)).spawn(read_count("replicates", replicates, 2))
     if fitted.estimate.posterior is not None:
-        raise ModelError(
-            "An MCMC fit needs no bootstrap: its draws are in `idata`, and `intervals` uses them."
-        )
+        raise ModelError("An MCMC fit needs no bootstrap: its draws are in `idata`, and `intervals` uses them.")
     warn_if_not_converged(fitted, "its bootstrap")
     method = fitted.method.settled(fitted.estimate)
     found: dict[int, np.ndarray] = {}

@@ -34,9 +34,7 @@ def _summarise(fitted: Fitted, text: str, level: float) -> list[float]:
     draws = estimate.values[None] if estimate.posterior is None else estimate.posterior.values
     results = np.broadcast_to(function(draws), draws.shape[:-1])
     if not np.isfinite(results).all():
-        where = (
-            "the estimates" if estimate.posterior is None else f"{np.sum(~np.isfinite(results))} of the draws"
-        )
+        where = "the estimates" if estimate.posterior is None else f"{np.sum(~np.isfinite(results))} of the draws"
         raise ModelError(f"{text!r} is not finite at {where}. Check its logs, roots and divisions.")
     if estimate.posterior is not None:
         return [
@@ -54,9 +52,7 @@ def _summarise(fitted: Fitted, text: str, level: float) -> list[float]:
         return [value, np.nan, np.nan, np.nan]
     moving = [place for place in places if errors[place] > 0]
     steps = STEP * (np.eye(len(errors)) * np.nan_to_num(errors))[moving]
-    slopes = (function(estimate.values + steps) - function(estimate.values - steps)) / (
-        2 * STEP * errors[moving]
-    )
+    slopes = (function(estimate.values + steps) - function(estimate.values - steps)) / (2 * STEP * errors[moving])
     error = np.sqrt(np.maximum(slopes @ estimate.covariance[np.ix_(moving, moving)] @ slopes, 0))
     reach = special.ndtri((1 + level) / 2) * error
     return [value, error, value - reach, value + reach]

@@ -51,9 +51,7 @@ def require_likelihood(fitted: Fitted, name: str) -> None:
             "with arviz.compare on their `idata`."
         )
     if fitted.estimate.loglik is None:
-        raise ModelError(
-            f"{name} is by {fitted.method.name}, which has no likelihood. Fit by laplace or agq."
-        )
+        raise ModelError(f"{name} is by {fitted.method.name}, which has no likelihood. Fit by laplace or agq.")
 
 
 def require_comparable(first: Fitted, second: Fitted, names: str) -> None:
@@ -108,13 +106,8 @@ def _tested_on_boundary(small: Parameters, large: Parameters) -> int:
 
 def _is_plainly_nested(small: BoundModel, large: BoundModel) -> bool:
     free = {large.parameters.names[place] for place in large.parameters.free}
-    forms = [
-        (each.specification.mean, each.specification.defines, each.specification.link)
-        for each in (small, large)
-    ]
-    return forms[0] == forms[1] and all(
-        small.parameters.names[place] in free for place in small.parameters.free
-    )
+    forms = [(each.specification.mean, each.specification.defines, each.specification.link) for each in (small, large)]
+    return forms[0] == forms[1] and all(small.parameters.names[place] in free for place in small.parameters.free)
 
 
 def _have_same_rows(one: BoundModel, other: BoundModel) -> bool:
@@ -142,9 +135,7 @@ def _have_same_fixed_effects(one: BoundModel, other: BoundModel) -> bool:
         return {
             name: np.sort(column[rows.observed])
             for predictor in bound.structure.predictors
-            for name, column in zip(
-                predictor.names, predictor.coding.matrix(rows.table, rows.previous).T, strict=True
-            )
+            for name, column in zip(predictor.names, predictor.coding.matrix(rows.table, rows.previous).T, strict=True)
         }
 
     if form(one) != form(other):

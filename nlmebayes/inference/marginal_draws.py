@@ -10,7 +10,6 @@ from nlmebayes.errors import ModelError, listing
 from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.methods.laplace import Laplace
-from nlmebayes.estimation.methods.linearised import is_linear_mixed_model
 from nlmebayes.estimation.methods.quadrature import TOLERABLE_LOGLIK, Agq
 from nlmebayes.inference.progress import progress_bar
 from nlmebayes.inference.reanalysis import all_draws
@@ -27,7 +26,7 @@ def group_integrator(fitted: Fitted, nodes: int | None = None) -> Method:
             "several groups, so the likelihood is not a product over groups. az.loo(fit.idata) leaves out "
             "one observation at a time."
         )
-    if not bound.groups or is_linear_mixed_model(bound):
+    if not bound.groups or bound.is_linear_mixed_model:
         return Laplace()
     chosen.require_suitable(bound)
     if nodes is not None:

@@ -51,9 +51,7 @@ def predict(
     bound = fitted.bound
     is_new_response = interval is not None and interval.kind == "prediction"
     quantity = _read_quantity(fitted, what, scale, is_new_response=is_new_response)
-    model = cut_down(
-        bound, what, with_trials=what is None and scale == "response", with_variance=is_new_response
-    )
+    model = cut_down(bound, what, with_trials=what is None and scale == "response", with_variance=is_new_response)
     is_marginal = isinstance(level, str) and level == MARGINAL
     frame = bound.source.frame() if data is None else as_frame(bound.model, data)
     if data is None and bound.rows.dropped:
@@ -112,8 +110,7 @@ class _Predictor:
         else:
             every = range(len(target.bound.groups))
             blocks = (
-                over_rows(target.bound, "sample", each.values, target.effects(each, every, rng), rng)
-                for each in draws
+                over_rows(target.bound, "sample", each.values, target.effects(each, every, rng), rng) for each in draws
             )
         ends, undefined = _central(blocks, interval)
         if (is_bad := target.bound.rows.observed & (undefined > 0)).any():
@@ -128,9 +125,7 @@ class _Predictor:
         target = self.target
         if not (self.is_marginal and target.bound.groups):
             for draws in blocks:
-                yield over_rows(
-                    target.bound, self.quantity, draws.values, target.effects(draws, target.used, rng)
-                )
+                yield over_rows(target.bound, self.quantity, draws.values, target.effects(draws, target.used, rng))
             return
         nodes, weights = _normal_rule(sum(target.bound.parameters.packing.effects))
         for draws in blocks:

@@ -14,7 +14,6 @@ from scipy import special
 from nlmebayes.errors import ModelError, listing
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.fitted import Fitted
-from nlmebayes.estimation.methods.linearised import is_linear_mixed_model
 from nlmebayes.inference.options import warn, warn_if_not_converged
 from nlmebayes.inference.progress import progress_bar
 
@@ -161,17 +160,13 @@ class Profiler:
         rises = [(p.rise(value), p.name, value) for p in profiles for value in p.refits]
         rise, name, value = max(rises, default=(0, "", 0))
         if rise > HIGHER:
-            is_fixed_point = self._fitted.method.name == "lme" and not is_linear_mixed_model(
-                self._fitted.bound
-            )
+            is_fixed_point = self._fitted.method.name == "lme" and not self._fitted.bound.is_linear_mixed_model
             advice = (
                 "The fixed point of lme is not quite the peak of its log-likelihood. That of laplace is."
                 if is_fixed_point
                 else "The fit is not the best optimum, so its intervals are wrong: fit again from there."
             )
-            warn(
-                f"With {name} = {value:.4g} the log-likelihood is {rise:.3g} higher than the fit's. {advice}"
-            )
+            warn(f"With {name} = {value:.4g} the log-likelihood is {rise:.3g} higher than the fit's. {advice}")
 
     @cached_property
     def _unrestricted(self) -> Fitted:

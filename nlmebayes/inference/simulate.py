@@ -73,9 +73,7 @@ def censor(bound: BoundModel, y: np.ndarray) -> Outcome:
     for side in (-1, 1):
         is_censored = bound.rows.observed & (bound.outcome.side == side)
         distinct = np.unique(bound.outcome.y[is_censored])
-        limits.append(
-            distinct[0] if len(distinct) == 1 else np.where(is_censored, bound.outcome.y, side * np.inf)
-        )
+        limits.append(distinct[0] if len(distinct) == 1 else np.where(is_censored, bound.outcome.y, side * np.inf))
     return Outcome(np.clip(y, *limits), (y > limits[1]) - (y < limits[0]).astype(float))
 
 
@@ -98,9 +96,7 @@ def with_outcome(frame: pd.DataFrame, bound: BoundModel, outcome: Outcome) -> pd
         values[bound.rows.table.positions[observed]] = solved[observed]
         is_count = bound.specification.family not in CONTINUOUS or column != name
         result[column] = (
-            values.astype(np.int64)
-            if is_count and (values % 1 == 0).all() and np.abs(values).max() < 2**62
-            else values
+            values.astype(np.int64) if is_count and (values % 1 == 0).all() and np.abs(values).max() < 2**62 else values
         )
     return result
 

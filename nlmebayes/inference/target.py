@@ -22,9 +22,7 @@ from nlmebayes.model.specification import MeanFunction
 class Target:
     bound: BoundModel
     used: Sequence[int]  # the levels whose effects count
-    fitted_group: Sequence[
-        np.ndarray
-    ]  # for each level and group: its number in the fit, or −1 if it has none
+    fitted_group: Sequence[np.ndarray]  # for each level and group: its number in the fit, or −1 if it has none
 
     @classmethod
     def of(cls, fitted: BoundModel, model: BoundModel, frame: pd.DataFrame, used: Sequence[int]) -> "Target":
@@ -81,9 +79,7 @@ def cut_down(bound: BoundModel, what: str | None, *, with_trials: bool, with_var
         needed = reachable([what], specification.defines)
         predictors = {name: formula for name, formula in specification.predictors.items() if name in needed}
         specification = replace(specification, mean=Name(what), predictors=predictors)
-        structure = replace(
-            structure, predictors=tuple(p for p in structure.predictors if p.parameter in needed)
-        )
+        structure = replace(structure, predictors=tuple(p for p in structure.predictors if p.parameter in needed))
     return replace(bound, specification=specification, structure=structure)
 
 
@@ -108,9 +104,7 @@ def _table(model: BoundModel, frame: pd.DataFrame, needed: list[str], used: Sequ
     essential = {*counted, *residual_columns(model.specification)}
     if isinstance(model.specification.mean, MeanFunction):
         essential |= set(model.specification.mean.arguments)
-    essential |= {
-        name for name in (order.grouping if order else ()) if name in {*present, *frame.index.names}
-    }
+    essential |= {name for name in (order.grouping if order else ()) if name in {*present, *frame.index.names}}
     idle = [name for name in labelling if name not in essential]
     table = Table(frame, [name for name in dict.fromkeys([*needed, *counted]) if name not in idle])
     groupings = {name for level in levels for name in level.grouping}

@@ -34,9 +34,7 @@ def point_draws(fitted: Fitted) -> Iterator[Draws]:
         yield from _posterior_draws(fitted, POINT_DRAWS, repeating=False)
 
 
-def joint_draws(
-    fitted: Fitted, count: int, rng: np.random.Generator, *, with_effects: bool
-) -> Iterator[Draws]:
+def joint_draws(fitted: Fitted, count: int, rng: np.random.Generator, *, with_effects: bool) -> Iterator[Draws]:
     """In blocks, which keeps the memory small. Effects that are not wanted may be left out."""
     if fitted.estimate.posterior is not None:
         yield from _posterior_draws(fitted, count, repeating=True)
@@ -45,9 +43,7 @@ def joint_draws(
         yield Draws(values, conditional_effects(fitted, values, rng) if with_effects else ())
 
 
-def conditional_effects(
-    fitted: Fitted, values: np.ndarray, rng: np.random.Generator
-) -> tuple[np.ndarray, ...]:
+def conditional_effects(fitted: Fitted, values: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
     """For each of a block of values, a draw from the normal approximation at the conditional modes."""
     bound, count = fitted.bound, len(values)
     if not bound.groups:
@@ -81,9 +77,7 @@ def _parameter_draws(fitted: Fitted, count: int, rng: np.random.Generator) -> np
     """From the normal approximation. A variance parameter that is barely determined stays at its estimate."""
     estimate, parameters = fitted.estimate, fitted.parameters
     if not np.isfinite(estimate.std_errors[parameters.free_coefficients]).all():
-        raise ModelError(
-            "The fit has no standard errors, so it can give no intervals. Its `messages` say why."
-        )
+        raise ModelError("The fit has no standard errors, so it can give no intervals. Its `messages` say why.")
     covariance = estimate.covariance.copy()
     for place, parameter in enumerate(parameters.items):
         widest = WIDEST * (1 + (parameter.kind in ("cor", "correlation")))  # a logit is twice Fisher's z

@@ -73,9 +73,7 @@ def _read(node: Node) -> Expression:
             return _read_call(node)
         case "keyword":
             raise node.error(f"This argument takes no name. Leave out {node.value}=, or compare with ==.")
-    raise node.error(
-        'Text in quotes can only be compared, as in Sex == "Male". A column\'s name takes `backticks`.'
-    )
+    raise node.error('Text in quotes can only be compared, as in Sex == "Male". A column\'s name takes `backticks`.')
 
 
 def _read_value_or_text(node: Node) -> Expression:

@@ -12,8 +12,7 @@ def read_levels(node: Node) -> list[tuple[str, ...]]:
         return [(node.value,)]
     if not (node.joins_with("/") or node.joins_with(":")):
         raise node.error(
-            "A grouping is a column, g, or columns nested as a/b or a:b. "
-            "Write crossed factors apart: (1|a) + (1|b)."
+            "A grouping is a column, g, or columns nested as a/b or a:b. Write crossed factors apart: (1|a) + (1|b)."
         )
     levels = read_levels(node.children[0])
     for child in node.children[1:]:

@@ -19,7 +19,5 @@ def group_names(model: Model) -> list[str]:
     names = [name for term in draft.random_terms() for name in term.grouping]
     names += draft.order.grouping if draft.order else ()
     names += draft.correlation.grouping if draft.correlation else ()
-    computed = {
-        name for passage in draft.passages() for each in passage.expressions for name in names_in(each)
-    }
+    computed = {name for passage in draft.passages() for each in passage.expressions for name in names_in(each)}
     return [name for name in dict.fromkeys(names) if name not in computed]

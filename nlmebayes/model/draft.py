@@ -106,9 +106,7 @@ def _parse(arguments: Mapping[str, Any]) -> Draft:
     if has_function and not has_params:
         raise ModelError('With `mean`, list the function\'s parameters: params={"A": "1 + (1|g)", "k": "1"}.')
     with located("the formula"):
-        sides = parse_formula(
-            arguments["formula"], allowance, has_params=has_params, has_function=has_function
-        )
+        sides = parse_formula(arguments["formula"], allowance, has_params=has_params, has_function=has_function)
     params, defines = {}, {}
     for name, text in arguments["params"].items():
         with located(f"params[{name!r}]"):
@@ -127,9 +125,7 @@ def _parse(arguments: Mapping[str, Any]) -> Draft:
         if len(set(variance)) < len(variance):
             raise ModelError("A term stands twice, and the two could not be told apart. Keep one.")
     with located("correlation"):
-        correlation = (
-            None if arguments["correlation"] is None else parse_correlation(arguments["correlation"])
-        )
+        correlation = None if arguments["correlation"] is None else parse_correlation(arguments["correlation"])
     return Draft(
         arguments=arguments,
         sides=sides,

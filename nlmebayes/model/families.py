@@ -21,9 +21,7 @@ CONTINUOUS = ("gaussian", "student")
 
 def choose_link(family: str, link: str | None) -> str:
     if family not in LINKS:
-        raise ModelError(
-            f"There is no family {family!r}.{suggestion(family, LINKS)} Choose from: {listing(LINKS)}."
-        )
+        raise ModelError(f"There is no family {family!r}.{suggestion(family, LINKS)} Choose from: {listing(LINKS)}.")
     links = LINKS[family]
     if link is not None and link not in links:
         raise ModelError(
@@ -64,9 +62,7 @@ def held_values(arguments: Mapping[str, Any], variance: tuple[VarianceTerm, ...]
     """`fix`, with sigma added where `sigma=` or const_prop() holds it."""
     held = dict(arguments["fix"])
     if (sigma := arguments["sigma"]) is not None and held.setdefault("sigma", sigma) != sigma:
-        raise ModelError(
-            f"sigma is held at {sigma:g} by `sigma` and at {held['sigma']:g} by `fix`. Keep one."
-        )
+        raise ModelError(f"sigma is held at {sigma:g} by `sigma` and at {held['sigma']:g} by `fix`. Keep one.")
     if held.get("sigma", 1) <= 0:
         raise ModelError(f"sigma is held at {held['sigma']:g}. Give a positive standard deviation.")
     if any(term.kind == "const_prop" for term in variance) and held.setdefault("sigma", 1.0) != 1:

@@ -40,8 +40,7 @@ def resolve(draft: Draft, columns: tuple[str, ...]) -> Specification:
     else:
         mean = lags.rewrite(scope.inline(draft.sides.mean))
     defines = {
-        name: scope.derived.get(name) or lags.rewrite(scope.inline(body))
-        for name, body in draft.defines.items()
+        name: scope.derived.get(name) or lags.rewrite(scope.inline(body)) for name, body in draft.defines.items()
     }
     response = draft.sides.response
     return Specification(
@@ -56,9 +55,7 @@ def resolve(draft: Draft, columns: tuple[str, ...]) -> Specification:
         defines=MappingProxyType(in_order(defines | lags.hidden)),
         order=draft.order,
         covariance=draft.arguments["covariance"],
-        variance=tuple(
-            replace(v, covariate=v.covariate and scope.inline(v.covariate)) for v in draft.variance
-        ),
+        variance=tuple(replace(v, covariate=v.covariate and scope.inline(v.covariate)) for v in draft.variance),
         correlation=draft.correlation,
         family=draft.arguments["family"],
         link=draft.link,

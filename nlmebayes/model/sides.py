@@ -73,9 +73,7 @@ def _effects(node: Node, allowance: Allowance) -> dict[str, tuple[RandomTerm, ..
     formula = read_linear_formula(replace(node, bracketed=True), allowance)
     if formula.offsets or not all(added or part.kind == "number" for added, part in summands(node)):
         raise node.error("The third part can only add parameters and random effects, as in (A + k|g).")
-    effects: dict[str, tuple[RandomTerm, ...]] = {
-        _parameter(term, node): () for term in formula.terms if term
-    }
+    effects: dict[str, tuple[RandomTerm, ...]] = {_parameter(term, node): () for term in formula.terms if term}
     tags = {random.tag for random in formula.random}
     for number, random in enumerate(formula.random, start=1):
         parameters = [_parameter(term, node) for term in random.terms if term]

@@ -59,11 +59,7 @@ def _encode_array(column: pd.Series | pd.Index, keep: Keep) -> Record:
         return {"codes": keep(column.array.codes), "categories": categories, "ordered": bool(dtype.ordered)}
     if isinstance(dtype, np.dtype) and dtype.kind in "biufmM":
         values = column.to_numpy()
-        plain = (
-            values.view(np.int64)
-            if dtype.kind in "mM"
-            else values.astype(f"{dtype.kind}8".replace("b8", "i1"))
-        )
+        plain = values.view(np.int64) if dtype.kind in "mM" else values.astype(f"{dtype.kind}8".replace("b8", "i1"))
         return {"dtype": dtype.name, "values": keep(plain)}
     places: dict[Any, int] = {}  # by type too, since 1, 1.0 and True are equal
     codes = np.array([places.setdefault((type(value), value), len(places)) for value in column.tolist()], int)

@@ -45,9 +45,7 @@ def table(sections: Mapping[str, pd.DataFrame]) -> str:
         heads = "".join(f'<th scope="col">{escape(str(name))}</th>' for name in names)
         rows = [f'<tr class="heading">{_label(title, "col")}{heads}</tr>']
         for name, row in zip(cells.index, cells.to_numpy(), strict=True):
-            rows.append(
-                f"<tr>{_label(str(name), 'row')}{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>"
-            )
+            rows.append(f"<tr>{_label(str(name), 'row')}{''.join(f'<td>{escape(cell)}</td>' for cell in row)}</tr>")
         bodies.append(f"<tbody>{''.join(rows)}</tbody>")
     return f"<table>{''.join(bodies)}</table>"
 

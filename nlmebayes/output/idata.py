@@ -64,9 +64,7 @@ def _normal_approximation(fitted: Fitted, names: Names) -> xr.Dataset:
     if cells * LEAST_DRAWS > MOST_CELLS:
         draws = Draws(fitted.draw_values(CHAINS * MOST_DRAWS, rng), ())
     else:
-        draws = fitted.draws(
-            CHAINS * int(np.clip(USUAL_CELLS // max(cells, 1), LEAST_DRAWS, MOST_DRAWS)), rng
-        )
+        draws = fitted.draws(CHAINS * int(np.clip(USUAL_CELLS // max(cells, 1), LEAST_DRAWS, MOST_DRAWS)), rng)
     values, *effects = (each.reshape(CHAINS, -1, *each.shape[1:]) for each in (draws.values, *draws.effects))
     description = (
         f"Not MCMC: independent draws from the normal approximation around the {fitted.method.name} "
@@ -146,9 +144,7 @@ def _reanalysis(fitted: Fitted, names: Names) -> dict[str, xr.Dataset]:
     from_prior = {"chain": 1, "draw": PRIOR_DRAWS}
     has_mean, rows = not isinstance(bound.model.mean, AbsentMean), {names.row: row_labels(bound)}
 
-    def by_row(
-        sizes: Mapping[str, int], compute: Callable[[], np.ndarray], dtype: type = float
-    ) -> xr.Dataset:
+    def by_row(sizes: Mapping[str, int], compute: Callable[[], np.ndarray], dtype: type = float) -> xr.Dataset:
         variable = deferred({**sizes, names.row: bound.observations}, compute, dtype)
         return xr.Dataset({names.response: variable}, rows)
 
@@ -167,9 +163,7 @@ def _reanalysis(fitted: Fitted, names: Names) -> dict[str, xr.Dataset]:
     return {name: numbered(group) for name, group in groups.items()}
 
 
-def _prior(
-    bound: BoundModel, names: Names, sizes: Mapping[str, int], draws: Callable[[], Draws]
-) -> xr.Dataset:
+def _prior(bound: BoundModel, names: Names, sizes: Mapping[str, int], draws: Callable[[], Draws]) -> xr.Dataset:
     def values(place: int) -> np.ndarray:
         return draws().values[:, place]
 

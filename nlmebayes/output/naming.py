@@ -35,16 +35,13 @@ class Names:
         space, levels = Namespace(), bound.structure.levels
         self.parameters = [space.claim(name) for name in bound.parameters.names]
         self.effects = [
-            [space.claim(f"ranef({level.name}:{effect.name})") for effect in level.effects]
-            for level in levels
+            [space.claim(f"ranef({level.name}:{effect.name})") for effect in level.effects] for level in levels
         ]
         self.levels = [space.claim(level.name, RESERVED_DIMENSIONS) for level in levels]
         self.response = space.claim(bound.specification.response.label)
         self.row = space.claim("row")
         self.parameter = space.claim("parameter")
-        self.groups = {
-            name: coordinate(labels.levels) for name, labels in zip(self.levels, bound.groups, strict=True)
-        }
+        self.groups = {name: coordinate(labels.levels) for name, labels in zip(self.levels, bound.groups, strict=True)}
 
 
 def as_text(label: object) -> str:

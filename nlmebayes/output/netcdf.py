@@ -18,9 +18,7 @@ KIND, FORMAT, WRITER = "nlmebayes_kind", "nlmebayes_format", "nlmebayes_version"
 HDF5_START = b"\x89HDF\r\n\x1a\n"
 
 
-def write_tree(
-    tree: xr.DataTree, path: str | os.PathLike[str], kind: str, *, overwrite: bool = False
-) -> None:
+def write_tree(tree: xr.DataTree, path: str | os.PathLike[str], kind: str, *, overwrite: bool = False) -> None:
     marked = tree.copy()
     marked.attrs = {**tree.attrs, KIND: kind, FORMAT: FORMAT_VERSION, WRITER: __version__}
     encoding = {node.path: _encoding(node.to_dataset(inherit=False)) for node in marked.subtree}
@@ -36,9 +34,7 @@ def read_tree(path: str | os.PathLike[str]) -> tuple[str, xr.DataTree]:
         with _reading():
             with h5py.File(file) as root:
                 _require_known(dict(root.attrs))
-            with xr.open_datatree(
-                file, engine="h5netcdf", decode_times=False, decode_timedelta=False
-            ) as lazy:
+            with xr.open_datatree(file, engine="h5netcdf", decode_times=False, decode_timedelta=False) as lazy:
                 tree = lazy.load()
     except DataError as error:
         raise DataError(f"Cannot load {os.fspath(path)}. {error}") from error.__cause__
@@ -63,9 +59,7 @@ def _require_netcdf(file: Path) -> None:
         raise DataError("It is a folder. Give the path of a file that `save` wrote.")
     if not file.exists():
         neighbours = [each.name for each in file.parent.glob("*")]
-        raise DataError(
-            f"There is no such file in {file.absolute().parent}.{suggestion(file.name, neighbours)}"
-        )
+        raise DataError(f"There is no such file in {file.absolute().parent}.{suggestion(file.name, neighbours)}")
     with file.open("rb") as stream:
         start = stream.read(len(HDF5_START))
     if start != HDF5_START:

@@ -24,9 +24,7 @@ FIGURE = Markup(
 )
 
 
-def write_page(
-    template: str, contents: Mapping[str, Any], path: str | os.PathLike[str], *, overwrite: bool
-) -> None:
+def write_page(template: str, contents: Mapping[str, Any], path: str | os.PathLike[str], *, overwrite: bool) -> None:
     """The template, a path within the package, extends output/page.html.j2. All but Markup is escaped."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("nlmebayes", "."),

@@ -44,10 +44,7 @@ def sensitivity_table(fitted: Fitted) -> pd.DataFrame:
         "likelihood": loglik_by_group(fitted, total_integrator(fitted)).sum(axis=1),
     }
     table = pd.DataFrame(
-        {
-            name: power_scaling(values[..., moving], each.reshape(values.shape[:2]))
-            for name, each in densities.items()
-        },
+        {name: power_scaling(values[..., moving], each.reshape(values.shape[:2])) for name, each in densities.items()},
         pd.Index([parameters.names[place] for place in moving], dtype=object),
     )
     cause = np.where(table["likelihood"] >= SENSITIVE, "prior and data conflict", "strong prior, weak data")

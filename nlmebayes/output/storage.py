@@ -96,9 +96,7 @@ def _restore(tree: xr.DataTree, model: Model | None) -> Restored:
             f"It has estimates of {listing(record['parameters'])}, but its model and data now give "
             f"{listing(bound.parameters.names)}. Open it with the version that wrote it, or fit again."
         )
-    fitted = Restored(
-        bound, _decode_method(record["method"]), _decode_estimate(record["estimate"], fetch, tree, bound)
-    )
+    fitted = Restored(bound, _decode_method(record["method"]), _decode_estimate(record["estimate"], fetch, tree, bound))
     fitted.effects = tuple(map(fetch, record["effects"]))
     fitted.effect_covariances = tuple(map(fetch, record["effect_covariances"]))
     fitted.means = record["means"] and fetch(record["means"])
@@ -161,9 +159,7 @@ def _decode_method(record: Record) -> Method:
         return Custom(None, tuple(record["options"].items()), stored_name=record["function"])
     kind = METHODS.get(record["name"])
     if kind is None or not set(record["options"]) <= {field.name for field in fields(kind)}:
-        raise DataError(
-            f"It was fitted by a form of {record['name']} that this version lacks. Upgrade nlmebayes."
-        )
+        raise DataError(f"It was fitted by a form of {record['name']} that this version lacks. Upgrade nlmebayes.")
     return kind(**record["options"])
 
 

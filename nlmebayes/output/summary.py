@@ -24,20 +24,14 @@ def summary(fitted: Fitted) -> str:
     ]
     paragraphs += _aligned(tables(fitted))
     if (posterior := fitted.estimate.posterior) is not None:
-        paragraphs.append(
-            "\n".join(["Priors", *(f"  {name} ~ {text}" for name, text in posterior.priors.items())])
-        )
-    paragraphs.append(
-        "\n".join(textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in status(fitted))
-    )
+        paragraphs.append("\n".join(["Priors", *(f"  {name} ~ {text}" for name, text in posterior.priors.items())]))
+    paragraphs.append("\n".join(textwrap.fill(line, WIDTH, subsequent_indent="  ") for line in status(fitted)))
     return "\n\n".join(paragraphs)
 
 
 def heading(fitted: Fitted) -> list[str]:
     bound, method, details = fitted.bound, fitted.method, fitted.estimate.details
-    kind = (
-        f"{'Linear' if bound.mean.is_linear else 'Nonlinear'} {'mixed-effects ' if bound.groups else ''}model"
-    )
+    kind = f"{'Linear' if bound.mean.is_linear else 'Nonlinear'} {'mixed-effects ' if bound.groups else ''}model"
     size = f", {details['nodes']} node{'s' * (details['nodes'] > 1)}" if "nodes" in details else ""
     return [f"{kind} fitted by {method.name}: {method.title}{size}{', REML' if method.is_restricted else ''}"]
 
@@ -64,9 +58,7 @@ def model_lines(fitted: Fitted) -> list[str]:
 def facts(fitted: Fitted) -> list[str]:
     bound, estimate, details = fitted.bound, fitted.estimate, fitted.estimate.details
     counts = [f"{bound.observations} observations"]
-    counts += [
-        f"{n} groups of {level.name}" for level, n in zip(bound.structure.levels, bound.counts, strict=True)
-    ]
+    counts += [f"{n} groups of {level.name}" for level, n in zip(bound.structure.levels, bound.counts, strict=True)]
     if unobserved := len(bound.rows) - bound.observations:
         counts.append(f"{unobserved} more rows without a response, in the recursion only")
     if bound.rows.dropped:
@@ -113,9 +105,7 @@ def tables(fitted: Fitted) -> dict[str, pd.DataFrame]:
         columns = {"mean": list(map(number, estimate.values)), "sd": errors}
         columns |= {name: list(np.where(is_free, list(texts), "")) for name, texts in numbers.items()}
     table = pd.DataFrame(columns, index=list(parameters.names))
-    return {
-        title: table.iloc[rows] for title, kinds in SECTIONS.items() if (rows := parameters.of_kind(*kinds))
-    }
+    return {title: table.iloc[rows] for title, kinds in SECTIONS.items() if (rows := parameters.of_kind(*kinds))}
 
 
 def status(fitted: Fitted) -> list[str]:
@@ -143,16 +133,13 @@ def _tests(fitted: Fitted) -> dict[str, list[str]]:
         return [show(value) if np.isfinite(value) else "" for value in tests[name]]
 
     ratios = column("t", "{:.2f}".format)
-    columns = (
-        {"df": column("df", "{:.0f}".format), "t": ratios} if fitted.method.name == "lme" else {"z": ratios}
-    )
+    columns = {"df": column("df", "{:.0f}".format), "t": ratios} if fitted.method.name == "lme" else {"z": ratios}
     return {**columns, "p": column("p_value", lambda p: f"{p:.4f}" if p >= 1e-4 else "<0.0001")}
 
 
 def _criterion(fitted: Fitted) -> str:
     bound, details = fitted.bound, fitted.estimate.details
-    is_linear = bound.mean.is_linear and bound.observation.is_normal and not bound.observation.follows_mean
-    if is_linear and fitted.method.name in ("lme", "laplace", "agq", "fo"):
+    if bound.is_linear_mixed_model and fitted.method.name in ("lme", "laplace", "agq", "fo"):
         return "exact, as the model is linear"
     text = f"by {fitted.method.name}"
     if "error" in details:
@@ -166,9 +153,7 @@ def _aligned(sections: dict[str, pd.DataFrame]) -> list[str]:
     widths = [max(len(column), *map(len, whole[column])) + 3 for column in whole]
 
     def line(label: str, cells: list[str]) -> str:
-        return (
-            label.ljust(first) + "".join(cell.rjust(w) for cell, w in zip(cells, widths, strict=True))
-        ).rstrip()
+        return (label.ljust(first) + "".join(cell.rjust(w) for cell, w in zip(cells, widths, strict=True))).rstrip()
 
     return [
         "\n".join(

@@ -131,17 +131,11 @@ class Covariance(Block):
             return self.exchangeable(values[0] * within, values[0] * along)
         if self.structure == "unstructured":
             root = cor.root_from_correlations(self.size, self._correlations(values), xp)
-            return self.triangular(
-                [[sd * entry for entry in row] for sd, row in zip(values, root, strict=False)]
-            )
+            return self.triangular([[sd * entry for entry in row] for sd, row in zip(values, root, strict=False)])
         return {(self.first + place,) * 2: sd for place, sd in enumerate(values)}
 
     def triangular(self, root: cor.Triangle) -> Entries:
-        return {
-            (self.first + i, self.first + j): entry
-            for i, row in enumerate(root)
-            for j, entry in enumerate(row)
-        }
+        return {(self.first + i, self.first + j): entry for i, row in enumerate(root) for j, entry in enumerate(row)}
 
     def exchangeable(self, within: Any, along: Any) -> Entries:
         """The symmetric root with these eigenvalues: for contrasts among the effects, and for their mean."""
@@ -175,9 +169,7 @@ class Covariance(Block):
         return dict(zip(self.pairs, values[self.size :], strict=True))
 
 
-def _from_partials(
-    size: int, partials: Mapping[cor.Pair, Any], held: Mapping[cor.Pair, float], xp: Any
-) -> list[Any]:
+def _from_partials(size: int, partials: Mapping[cor.Pair, Any], held: Mapping[cor.Pair, float], xp: Any) -> list[Any]:
     free = {pair: (r, xp.sqrt(1 - r * r)) for pair, r in partials.items() if pair not in held}
     root = cor.root_from_partials(size, free, held, xp)
     found = cor.correlations_of(root)

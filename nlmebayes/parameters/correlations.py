@@ -47,9 +47,7 @@ def root_from_correlations(size: int, correlations: Mapping[Pair, Any], xp: Any)
         entries: list[Any] = []
         for column in range(row):
             pivot, excess = root[column][column], correlations[column, row] - _dot(entries, root[column])
-            entries.append(
-                xp.where(pivot == 0, 0, excess / xp.where(pivot == 0, 1, pivot)) if column else excess
-            )
+            entries.append(xp.where(pivot == 0, 0, excess / xp.where(pivot == 0, 1, pivot)) if column else excess)
         square = 1 - _dot(entries, entries)
         is_zero = xp.real(square) < ZERO_PIVOT
         root.append([*entries, xp.where(is_zero, 0, xp.sqrt(xp.where(is_zero, 1, square))) if row else 1.0])
@@ -66,10 +64,7 @@ def triangulate(rows: Sequence[Sequence[Any]]) -> Triangle:
             is_zero = np.abs(np.real(length)) < ZERO_PIVOT
             cos, sin = np.where(is_zero, 1, kept / length), np.where(is_zero, 0, cleared / length)
             for row in root:
-                row[pivot], row[column] = (
-                    cos * row[pivot] + sin * row[column],
-                    cos * row[column] - sin * row[pivot],
-                )
+                row[pivot], row[column] = (cos * row[pivot] + sin * row[column], cos * row[column] - sin * row[pivot])
     return [row[: place + 1] for place, row in enumerate(root)]
 
 

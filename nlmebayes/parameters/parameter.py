@@ -59,7 +59,5 @@ class Parameter:
     def allows(self, value: float) -> bool:
         """Standard deviations and correlations of random effects may lie on their bounds."""
         low, high = self.range.low, self.range.high
-        is_closed = self.kind in ("sd", "cor") or (
-            value == low == 0 and self.kind in ("variance", "correlation")
-        )
+        is_closed = self.kind in ("sd", "cor") or (value == low == 0 and self.kind in ("variance", "correlation"))
         return math.isfinite(value) and (low <= value <= high if is_closed else low < value < high)

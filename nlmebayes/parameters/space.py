@@ -30,9 +30,7 @@ class Parameters:
         items = [Parameter(name, "coefficient") for name in self.coefficients]
         for block in self.blocks:
             first = len(items)
-            items += [
-                p if p.same_as is None else replace(p, same_as=first + p.same_as) for p in block.parameters
-            ]
+            items += [p if p.same_as is None else replace(p, same_as=first + p.same_as) for p in block.parameters]
         return tuple(items)
 
     @cached_property
@@ -46,9 +44,7 @@ class Parameters:
     @cached_property
     def free(self) -> list[int]:
         """The places of the parameters that are estimated: neither held nor tied to another."""
-        return [
-            i for i, parameter in enumerate(self.items) if parameter.same_as is None and i not in self.held
-        ]
+        return [i for i, parameter in enumerate(self.items) if parameter.same_as is None and i not in self.held]
 
     @cached_property
     def free_coefficients(self) -> list[int]:
@@ -106,9 +102,7 @@ class Parameters:
         found = {**self.held, **self.read(given, argument)}
         missing = [self.names[place] for place in self.free if place not in found]
         if missing:
-            raise ModelError(
-                f"`{argument}` lacks a value for {listing(missing, most=40)}. Give every parameter."
-            )
+            raise ModelError(f"`{argument}` lacks a value for {listing(missing, most=40)}. Give every parameter.")
         values = np.array([found[place] for place in range(len(self.items))])
         for block, span, _ in self.spans():
             self._require_possible(block, span, values[span].tolist(), argument)

@@ -47,7 +47,5 @@ def _named(bound: BoundModel, values: Any, argument: str) -> dict[str, Any]:
             and parameters.items[place].allows(value)
         }
     if not isinstance(values, Mapping | pd.Series):
-        raise ModelError(
-            f"`{argument}` must be a fit, or a mapping from names to values, not {type(values).__name__}."
-        )
+        raise ModelError(f"`{argument}` must be a fit, or a mapping from names to values, not {type(values).__name__}.")
     return {name: value for name, value in values.items() if name not in bound.structure.dropped}

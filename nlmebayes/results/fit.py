@@ -175,13 +175,9 @@ class Fit:
         """
         from nlmebayes.inference.intervals import intervals
 
-        return intervals(
-            self._fitted, method, level, parameters, replicates=replicates, seed=seed, progress=progress
-        )
+        return intervals(self._fitted, method, level, parameters, replicates=replicates, seed=seed, progress=progress)
 
-    def bootstrap(
-        self, replicates: int = 500, *, seed: int | None = None, progress: bool = True
-    ) -> pd.DataFrame:
+    def bootstrap(self, replicates: int = 500, *, seed: int | None = None, progress: bool = True) -> pd.DataFrame:
         """The estimates from data simulated from this fit, one row for each refit that converged."""
         from nlmebayes.inference.bootstrap import bootstrap
 
@@ -309,6 +305,4 @@ class Fit:
     def _series(self, values: np.ndarray, kind: str | None = None) -> pd.Series:
         parameters = self._fitted.parameters
         places = parameters.of_kind(kind) if kind else list(range(len(values)))
-        return pd.Series(
-            values[places], pd.Index([parameters.names[place] for place in places], dtype=object)
-        )
+        return pd.Series(values[places], pd.Index([parameters.names[place] for place in places], dtype=object))

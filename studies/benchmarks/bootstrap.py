@@ -48,8 +48,7 @@ def measure(replicates: int = 500) -> dict[str, float]:
 
 def _time_nlme(fit: nb.Fit, replicates: int) -> tuple[float, float]:
     sets = [
-        nb.simulate(fit.model, fit.data, at=fit, seed=number).assign(replicate=number)
-        for number in range(replicates)
+        nb.simulate(fit.model, fit.data, at=fit, seed=number).assign(replicate=number) for number in range(replicates)
     ]
     with tempfile.TemporaryDirectory() as folder:
         script, data = Path(folder, "fits.R"), Path(folder, "simulated.csv")

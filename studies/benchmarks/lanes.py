@@ -50,7 +50,9 @@ def peer(name: str, files: list[Path]) -> Lane:
 
 def speed_over(theirs: Lane, mine: Lane) -> float:
     """A lane counts only if it reached the peer's maximum."""
-    if (np.array(mine.logliks[: len(theirs.logliks)]) < np.array(theirs.logliks) - 0.02 - 2e-5 * abs(theirs.logliks[0])).any():
+    if (
+        np.array(mine.logliks[: len(theirs.logliks)]) < np.array(theirs.logliks) - 0.02 - 2e-5 * abs(theirs.logliks[0])
+    ).any():
         raise RuntimeError(f"The log-likelihoods fall short: {mine.logliks} against {theirs.logliks}.")
     return theirs.warm / mine.warm
 

@@ -65,7 +65,9 @@ def ragged() -> Figures:
     for design in (designs.balanced, designs.ragged):
         with data_files(design, 3000, 6) as files:
             rows = np.mean([len(design(3000, seed)) for seed in range(1, 6)])
-            figures[f"{design.__name__} microseconds a row"] = 1e6 * ours(designs.ABSORPTION, "laplace", files).warm / rows
+            figures[f"{design.__name__} microseconds a row"] = (
+                1e6 * ours(designs.ABSORPTION, "laplace", files).warm / rows
+            )
     return figures | {"ratio": figures["ragged microseconds a row"] / figures["balanced microseconds a row"]}
 
 
@@ -78,7 +80,9 @@ def crossed() -> Figures:
 
 def binary() -> Figures:
     with data_files(designs.toenail, 0, 4) as files:
-        return _beside("glmer1", designs.TOENAIL, "laplace", files) | _beside("glmer25", designs.TOENAIL, "agq(nodes=25)", files)
+        return _beside("glmer1", designs.TOENAIL, "laplace", files) | _beside(
+            "glmer25", designs.TOENAIL, "agq(nodes=25)", files
+        )
 
 
 def _in_module(name: str) -> Callable[[], Figures]:

@@ -32,7 +32,9 @@ def measure() -> dict[str, float]:
     with jax.enable_x64(True):
         began = time.perf_counter()
         kernel = NUTS(_by_hand, init_strategy=init_to_value(values=dict(designs.ABSORPTION.start)))
-        mcmc = MCMC(kernel, num_warmup=1000, num_samples=1000, num_chains=4, chain_method="sequential", progress_bar=False)
+        mcmc = MCMC(
+            kernel, num_warmup=1000, num_samples=1000, num_chains=4, chain_method="sequential", progress_bar=False
+        )
         mcmc.run(jax.random.key(1), data)
         draws = [each for each in mcmc.get_samples(group_by_chain=True).values() if each.ndim == 2]
         theirs = _fewest(draws) / (time.perf_counter() - began)

@@ -86,9 +86,7 @@ def test_a_reference_counts_both_modes():
     root = float(dataset["reference_estimate"][0])
     heights = [np.log(small.squares_integrand(root + step, 0.3).sum(0)).sum() for step in (-0.01, 0, 0.01)]
     assert np.argmax(heights) == 1
-    assert abs(dataset.attrs["reference_loglik"] - heights[1]) < max(
-        dataset.attrs["reference_loglik_error"], 1e-6
-    )
+    assert abs(dataset.attrs["reference_loglik"] - heights[1]) < max(dataset.attrs["reference_loglik_error"], 1e-6)
 
     masses = small.squares_integrand(root, 0.3)
     other_sign = masses[root + 0.7 * small.U < 0].sum(0) / masses.sum(0)

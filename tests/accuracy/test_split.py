@@ -35,13 +35,9 @@ def brute_force(log_prior, intercepts, sds):
 
 def test_wide_priors_leave_mostly_skew():
     comparison, table = explained("Normal(0, 5)", "HalfNormal(5)")
-    truth = brute_force(
-        lambda a, s: stats.norm.logpdf(a, 0, 5) + stats.norm.logpdf(s, 0, 5), (-12, 6), (0, 16)
-    )
+    truth = brute_force(lambda a, s: stats.norm.logpdf(a, 0, 5) + stats.norm.logpdf(s, 0, 5), (-12, 6), (0, 16))
     assert_parts(table, *truth)
-    assert table.loc[small.SD, "skew"] > max(
-        4 * abs(table.loc[small.SD, "prior"]), 8 * table["mc_error"].max()
-    )
+    assert table.loc[small.SD, "skew"] > max(4 * abs(table.loc[small.SD, "prior"]), 8 * table["mc_error"].max())
     assert "the posterior's skew" in comparison.verdict and comparison.errors().isna().loc["nuts", "grade"]
     assert "no approximation to check" in comparison.fits["nuts"].check().verdict
 
@@ -60,9 +56,7 @@ def test_the_split_is_saved_and_reported(tmp_path):
 
 def test_a_tight_prior_shows_in_the_priors_part():
     _, table = explained("Normal(1, 0.1)", "HalfNormal(5)")
-    truth = brute_force(
-        lambda a, s: stats.norm.logpdf(a, 1, 0.1) + stats.norm.logpdf(s, 0, 5), (0.4, 1.6), (0, 20)
-    )
+    truth = brute_force(lambda a, s: stats.norm.logpdf(a, 1, 0.1) + stats.norm.logpdf(s, 0, 5), (0.4, 1.6), (0, 20))
     assert_parts(table, *truth)
     assert table.loc["Intercept", "prior"] > 0.9 * table.loc["Intercept", "gap"] > 2
 

@@ -29,9 +29,7 @@ def test_its_log_joint_is_the_density_that_the_approximations_integrate(orange):
         integrand = float(jax.jit(problem.log_joint)(problem.theta(AT), u[None]).sum())
     assert joint == pytest.approx(prior + integrand - 5 * np.log(2 * np.pi) / 2, abs=1e-9)
     mean = (190 + 30 * u[problem.groups.get_indexer(data.Tree)]) / (1 + np.exp((720 - data.age) / 340))
-    assert integrand == pytest.approx(
-        stats.norm(mean, 8).logpdf(data.circumference).sum() - u @ u / 2, abs=1e-9
-    )
+    assert integrand == pytest.approx(stats.norm(mean, 8).logpdf(data.circumference).sum() - u @ u / 2, abs=1e-9)
 
 
 def test_predictive_draws_come_in_the_datas_order(orange):

@@ -55,14 +55,10 @@ def test_chains_in_two_modes_and_divergences_are_named():
     calm = {"diverging": np.zeros((4, 500), dtype=bool)}
     assert diagnose(["a", "b"], values, [], calm)[1] == ()
     assert (
-        "3 of 2000 transitions diverged"
-        in diagnose(["a", "b"], values, [], {"diverging": np.arange(2000) < 3})[1][0]
+        "3 of 2000 transitions diverged" in diagnose(["a", "b"], values, [], {"diverging": np.arange(2000) < 3})[1][0]
     )
     values[:2, :, 1] += 10
-    assert (
-        "disagree about b" in (failure := diagnose(["a", "b"], values, [], calm)[1][0])
-        and "two modes" in failure
-    )
+    assert "disagree about b" in (failure := diagnose(["a", "b"], values, [], calm)[1][0]) and "two modes" in failure
 
 
 @pytest.mark.parametrize(
@@ -90,9 +86,7 @@ def assert_same_posterior(one, other):
 def test_integrating_out_linear_effects_leaves_the_posterior_alone(example):
     model, data = example("eight_schools")
     model = model.update(priors={"Intercept": "Normal(0, 5)", "sd": "HalfCauchy(5)"})
-    plain, marginal = (
-        nb.fit(model, data, "nuts", marginal=m, seed=1, progress=False) for m in (None, "laplace")
-    )
+    plain, marginal = (nb.fit(model, data, "nuts", marginal=m, seed=1, progress=False) for m in (None, "laplace"))
     assert_same_posterior(plain, marginal)
     np.testing.assert_allclose(plain.ranef("school"), marginal.ranef("school"), atol=0.5)
 

@@ -93,11 +93,7 @@ def test_a_loaded_comparison_is_the_same_without_measuring_again(comparison, tmp
     assert loaded.errors("group").equals(comparison.errors("group"))
     for label, fit in comparison.fits.items():
         assert str(loaded.fits[label]) == str(fit)
-    assert (
-        loaded.fits["agq"]
-        .idata.posterior["Intercept"]
-        .equals(comparison.fits["agq"].idata.posterior["Intercept"])
-    )
+    assert loaded.fits["agq"].idata.posterior["Intercept"].equals(comparison.fits["agq"].idata.posterior["Intercept"])
     with pytest.raises(FileExistsError):
         loaded.save(path)
     loaded.save(path, overwrite=True)

@@ -63,9 +63,7 @@ def test_a_later_process_loads_a_program(cache, compilations):
     assert run(MATRIX, factor=3)[0, 0] == 12 and run(MATRIX[0]).shape == (2,) and len(compilations) == 3
 
 
-@pytest.mark.parametrize(
-    "damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:200] + b"\0" * 50 + b[250:]]
-)
+@pytest.mark.parametrize("damage", [lambda b: b"", lambda b: b[:-9], lambda b: b[:200] + b"\0" * 50 + b[250:]])
 def test_a_damaged_file_is_compiled_again(cache, damage):
     run(MATRIX)
     (file,) = cache.iterdir()
@@ -99,8 +97,7 @@ def test_processes_share_a_cache_and_load_programs_that_call_lapack(cache):
     )
     for count in (2, 1):  # two at once on an empty cache, and then one that finds the program
         started = [
-            subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True)
-            for _ in range(count)
+            subprocess.Popen([sys.executable, "-c", script], stdout=subprocess.PIPE, text=True) for _ in range(count)
         ]
         assert [process.communicate()[0] for process in started] == ["36\n"] * count
     assert len(os.listdir(cache)) == 1
@@ -109,9 +106,7 @@ def test_processes_share_a_cache_and_load_programs_that_call_lapack(cache):
 def test_a_mean_function_is_known_by_what_it_computes(cache):
     data = nb.datasets.load("sleepstudy")
     settings = {"slope": 10.0}
-    model = nb.Model(
-        "Reaction", {"base": "1"}, mean=lambda base, Days: base + settings["slope"] * jnp.asarray(Days)
-    )
+    model = nb.Model("Reaction", {"base": "1"}, mean=lambda base, Days: base + settings["slope"] * jnp.asarray(Days))
     for slope in (10.0, 0.0):
         settings["slope"] = slope
         residuals = (data.Reaction - 250 - slope * data.Days) / 40

@@ -14,9 +14,7 @@ from nlmebayes.data.read import read_data
 from nlmebayes.data.table import FILE_ROW
 from nlmebayes.errors import DataError
 
-FRAME = pd.DataFrame(
-    {"id": ["01", "1", "Zoë"], "plot": [7.0, 8.0, np.nan], "t": [0, 1, 100], "y": [79.6, np.nan, 0.0]}
-)
+FRAME = pd.DataFrame({"id": ["01", "1", "Zoë"], "plot": [7.0, 8.0, np.nan], "t": [0, 1, 100], "y": [79.6, np.nan, 0.0]})
 WRITERS = {
     "xlsx": lambda frame, path: frame.to_excel(path, index=False),
     "dta": lambda frame, path: frame.to_stata(path, write_index=False, version=118),
@@ -49,9 +47,7 @@ def workbook(folder, merged=(), **sheets):
 def test_every_format_gives_the_same_table(tmp_path, kind):
     frame = read_data(saved(FRAME, tmp_path, kind), ["id", "plot", "absent"])
     first_row = 2 if kind == "xlsx" else 1
-    expected = FRAME.assign(plot=["7", "8", np.nan]).set_axis(
-        pd.Index(np.arange(3) + first_row, name=FILE_ROW)
-    )
+    expected = FRAME.assign(plot=["7", "8", np.nan]).set_axis(pd.Index(np.arange(3) + first_row, name=FILE_ROW))
     pd.testing.assert_frame_equal(frame, expected, check_dtype=False, check_exact=True)
 
 

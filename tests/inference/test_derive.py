@@ -23,9 +23,7 @@ def test_the_half_life_by_the_delta_method(theoph):
     found, half_life = theoph.derive("log(2) / exp(lKe)", level=0.9), np.log(2) / np.exp(theoph.fixed["lKe"])
     error = half_life * theoph.se["lKe"]
     assert list(found.index) == ["estimate", "std_error", "lower", "upper"]
-    assert_allclose(
-        found, [half_life, error, half_life - 1.644854 * error, half_life + 1.644854 * error], 1e-6
-    )
+    assert_allclose(found, [half_life, error, half_life - 1.644854 * error, half_life + 1.644854 * error], 1e-6)
 
 
 def test_a_contrast_takes_names_with_or_without_backticks(orthodont):

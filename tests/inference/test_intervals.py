@@ -86,9 +86,7 @@ def test_profile_of_a_standard_deviation_at_or_near_zero(between):
     def deviance(sd):
         def at(variance):
             total = variance + size * sd**2
-            return (
-                groups * ((size - 1) * np.log(variance) + np.log(total)) + within / variance + among / total
-            )
+            return groups * ((size - 1) * np.log(variance) + np.log(total)) + within / variance + among / total
 
         return optimize.minimize_scalar(at, bounds=(0.1, 10), options={"xatol": 1e-9}).fun
 
@@ -140,10 +138,7 @@ def test_the_bootstrap_has_the_exact_distribution_of_a_balanced_design(sleepstud
     """There the slope is normal, with the standard error that the fit reports."""
     refits = sleepstudy.bootstrap(150, seed=1, progress=False)
     assert refits.attrs == {"replicates": 150, "failures": 0}
-    assert (
-        stats.kstest(refits["Days"], stats.norm(sleepstudy.fixed["Days"], sleepstudy.se["Days"]).cdf)[1]
-        > 0.01
-    )
+    assert stats.kstest(refits["Days"], stats.norm(sleepstudy.fixed["Days"], sleepstudy.se["Days"]).cdf)[1] > 0.01
     table = sleepstudy.intervals("bootstrap", 0.8, replicates=20, seed=1, progress=False)
     assert_allclose(table[ENDS], refits.iloc[:20].quantile([0.1, 0.9]).T)
 
@@ -163,9 +158,7 @@ def test_failed_refits_are_counted_and_left_out(sleepstudy, capsys):
     steep = int((sleepstudy.bootstrap(10, seed=2, progress=False)["Days"] > 10.5).sum())
     assert capsys.readouterr() == ("", "")
     with pytest.warns(UserWarning, match=f"{steep} of 10 bootstrap refits failed.*Too steep"):
-        table = nb.Fit(replace(sleepstudy._fitted, method=Fussy())).intervals(
-            "bootstrap", replicates=10, seed=2
-        )
+        table = nb.Fit(replace(sleepstudy._fitted, method=Fussy())).intervals("bootstrap", replicates=10, seed=2)
     assert table.attrs["failures"] == steep
     assert table.loc["Days", "upper"] <= 10.5
     out, err = capsys.readouterr()

@@ -87,9 +87,7 @@ def test_loo_by_group_matches_the_posterior_without_each_group(by_group, data):
     exact = special.logsumexp(whole) - special.logsumexp(whole - loglik, axis=(0, 1))
     # The error of the log of a mean of importance ratios, from their effective number.
     ratios = np.exp(-by_group.log_likelihood["y"].to_numpy()).transpose(2, 0, 1)
-    errors = np.array(
-        [each.std() / each.mean() / np.sqrt(arviz().ess(each, method="mean")) for each in ratios]
-    )
+    errors = np.array([each.std() / each.mean() / np.sqrt(arviz().ess(each, method="mean")) for each in ratios])
     assert errors.max() < 0.1
     assert (abs(pointwise(by_group) - exact) < 4 * errors).all()
 
@@ -153,8 +151,6 @@ def test_a_likelihood_fit_is_refused(data):
 def test_crossed_effects_have_no_likelihood_by_group(fitted):
     crossed = fitted("penicillin")._fitted
     posterior = Posterior(crossed.estimate.values[None, None], (), {}, {})
-    crossed = dataclasses.replace(
-        crossed, estimate=dataclasses.replace(crossed.estimate, posterior=posterior)
-    )
+    crossed = dataclasses.replace(crossed, estimate=dataclasses.replace(crossed.estimate, posterior=posterior))
     with pytest.raises(nb.ModelError, match="crossed"):
         nb.Fit(crossed).idata_by_group()

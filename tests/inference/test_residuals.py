@@ -24,9 +24,7 @@ def test_pearson_residuals_are_those_of_nlme(theoph):
 
 
 def test_normalized_residuals_and_phi_are_those_of_nlme(ovary):
-    assert_allclose(
-        ovary.residuals("normalized")[:5], [0.86729, -1.0145, 1.5337, -0.214598, -0.526807], atol=1e-4
-    )
+    assert_allclose(ovary.residuals("normalized")[:5], [0.86729, -1.0145, 1.5337, -0.214598, -0.526807], atol=1e-4)
     assert_allclose(ovary.residuals("normalised"), ovary.residuals("normalized"))
     assert_allclose(ovary.intervals().loc["correlation.phi"], [0.607442, 0.48792, 0.704606], atol=5e-4)
 
@@ -66,9 +64,7 @@ def test_quantile_residuals_of_counts_lie_within_each_counts_step(fitted):
     fit = fitted("cbpp")
     y, n, eta = fit.data["incidence"], fit.data["size"], fit.predict(level=0, scale="link")
     effects = fit.sd.iloc[0] * stats.norm.ppf((np.arange(2000)[:, None] + 0.5) / 2000)
-    steps = [
-        stats.binom.cdf(y - k, n, 1 / (1 + np.exp(-eta.to_numpy() - effects))).mean(axis=0) for k in (1, 0)
-    ]
+    steps = [stats.binom.cdf(y - k, n, 1 / (1 + np.exp(-eta.to_numpy() - effects))).mean(axis=0) for k in (1, 0)]
     places = (stats.norm.cdf(fit.residuals("quantile", 0, draws=4000)) - steps[0]) / (steps[1] - steps[0])
     slack = 0.03 / (steps[1] - steps[0])  # four Monte Carlo errors
     assert ((places > -slack) & (places < 1 + slack)).all()

@@ -103,9 +103,7 @@ def test_a_long_text_is_shown_around_the_mistake():
     assert line[caret.index("^")] == "?"
 
 
-@pytest.mark.parametrize(
-    "text", ["a - (b - c)", "(a^b)^c", "(-2)^a", "a^-b", "-(a * b)", "(a < b) == c", "2 * pi"]
-)
+@pytest.mark.parametrize("text", ["a - (b - c)", "(a^b)^c", "(-2)^a", "a^-b", "-(a * b)", "(a < b) == c", "2 * pi"])
 def test_show_keeps_only_the_brackets_that_matter(text):
     assert show(parse_expression(f"({text})")) == text
 

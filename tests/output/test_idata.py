@@ -64,12 +64,8 @@ def test_a_likelihood_fit_has_labelled_repeatable_draws_on_the_wald_scales(fitte
 def test_effects_go_by_label(fitted):
     fit = fitted("sleepstudy")
     # lme4's ranef(lmer(Reaction ~ Days + (Days | Subject), sleepstudy, REML = FALSE))
-    assert fit.idata.estimates["ranef(Subject:Intercept)"].sel(Subject="S309") == pytest.approx(
-        -40.048, abs=0.01
-    )
-    assert fit.idata.posterior["ranef(Subject:Days)"].sel(Subject="S308").mean() == pytest.approx(
-        9.076, abs=0.15
-    )
+    assert fit.idata.estimates["ranef(Subject:Intercept)"].sel(Subject="S309") == pytest.approx(-40.048, abs=0.01)
+    assert fit.idata.posterior["ranef(Subject:Days)"].sel(Subject="S308").mean() == pytest.approx(9.076, abs=0.15)
 
 
 def test_a_parameter_on_a_boundary_stays_put(example):

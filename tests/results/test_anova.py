@@ -29,9 +29,7 @@ def test_the_ratio_and_the_criteria_are_those_of_nlme(example, fitted):
     full = fitted("theoph", "lme")
     table = nb.anova(nb.fit(model.update(params={"lKa": "1"}), data, "lme", start=full), full)
     assert table["parameters"].tolist() == [5, 6]
-    assert_allclose(
-        table.loc[2, ["aic", "bic", "statistic"]].astype(float), [366.043, 383.34, 79.024], atol=5e-3
-    )
+    assert_allclose(table.loc[2, ["aic", "bic", "statistic"]].astype(float), [366.043, 383.34, 79.024], atol=5e-3)
 
 
 def test_example_7_of_the_menl_manual():

@@ -37,9 +37,7 @@ def against_time(lineup: Lineup, dataset: xr.Dataset) -> Figure:
     seconds = dataset["seconds"].values[graded]
     for axes in panels:
         axes.set_xlim(seconds.min() / 2, seconds.max() * 2)
-        axes.xaxis.set_major_locator(
-            LogLocator(subs=(1, 2, 5) if seconds.max() < 30 * seconds.min() else (1,))
-        )
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if seconds.max() < 30 * seconds.min() else (1,)))
         _span_errors(axes)
     add_legend(figure, entries)
     return figure
@@ -49,8 +47,7 @@ def against_nodes(lineup: Lineup, dataset: xr.Dataset) -> Figure:
     require_reference(dataset)
     if "nodes" not in dataset.sizes:
         raise ModelError(
-            "The nodes plot needs adaptive quadrature as the reference, which here is "
-            f"{dataset.attrs['reference']}."
+            f"The nodes plot needs adaptive quadrature as the reference, which here is {dataset.attrs['reference']}."
         )
     figure, panels = _error_panels("Nodes of adaptive quadrature")
     nodes = dataset["nodes"].values
@@ -78,12 +75,8 @@ def by_group(lineup: Lineup, dataset: xr.Dataset) -> Figure:
         entries.append((points, lineup.labels[number]))
         if has_more:
             panels[1].ecdf(errors[number][np.isfinite(errors[number])], color=style["color"])
-    panels[0].set_yticks(
-        np.arange(len(worst)), [plain(label, 24) for label in dataset["group"].values[worst]]
-    )
-    panels[0].set(
-        ylim=(len(worst) - 0.4, -0.6), ylabel=f"{level}: the worst {len(worst)}" if has_more else level
-    )
+    panels[0].set_yticks(np.arange(len(worst)), [plain(label, 24) for label in dataset["group"].values[worst]])
+    panels[0].set(ylim=(len(worst) - 0.4, -0.6), ylabel=f"{level}: the worst {len(worst)}" if has_more else level)
     if has_more:
         panels[1].set_ylabel(f"Cumulative share of all {errors.shape[1]:,} groups")
     for axes in panels:
@@ -98,9 +91,7 @@ def by_group(lineup: Lineup, dataset: xr.Dataset) -> Figure:
 
 def require_groups(lineup: Lineup, kind: str) -> None:
     if not has_integrands(lineup.bound):
-        why = (
-            "crossed effects tie all the data together" if lineup.bound.groups else "it has no random effects"
-        )
+        why = "crossed effects tie all the data together" if lineup.bound.groups else "it has no random effects"
         raise ModelError(f"The {kind} plot needs a likelihood that is a product over groups, but {why}.")
 
 
@@ -118,9 +109,7 @@ def _error_panels(across: str) -> tuple[Figure, list[Axes]]:
         axes.xaxis.set_major_formatter(FormatStrFormatter("%g"))
         axes.xaxis.set_minor_formatter(NullFormatter())
         axes.tick_params(which="minor", length=0)
-        axes.yaxis.set_major_formatter(
-            lambda size, _: f"≤ {FLOOR:g}" if np.isclose(size, FLOOR) else f"{size:g}"
-        )
+        axes.yaxis.set_major_formatter(lambda size, _: f"≤ {FLOOR:g}" if np.isclose(size, FLOOR) else f"{size:g}")
         axes.set_ylim(FLOOR / 2, 1)
     panels[0].axhline(CLOSE_SHIFT, color=GREY, linewidth=0.7, linestyle="--", zorder=0)
     return figure, panels

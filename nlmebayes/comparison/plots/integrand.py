@@ -26,9 +26,7 @@ def integrand(lineup: Lineup, dataset: xr.Dataset, groups: Any = None) -> Figure
     require_groups(lineup, "integrand")
     integrands, level = Integrands(lineup.bound, centre(dataset, lineup)), lineup.bound.structure.levels[0]
     if not (effects := integrands.varying):
-        raise ModelError(
-            f"There is no integrand to plot: the random effects of {level.name} have no variance."
-        )
+        raise ModelError(f"There is no integrand to plot: the random effects of {level.name} have no variance.")
     labels = dataset["group"].values.tolist()
     chosen = _worst(dataset)[: 6 if len(effects) == 1 else 3] if groups is None else _find(labels, groups)
     slices = {effect: integrands.along(effect) for effect in effects}
@@ -38,12 +36,8 @@ def integrand(lineup: Lineup, dataset: xr.Dataset, groups: Any = None) -> Figure
             line = integrands.through_both_modes()
         if len(effects) == 1:
             views = [view for view in views if view[0] not in bimodal]
-        views += [
-            (g, int(np.ptp(line.effects[..., g], axis=0).argmax()), line, ", both modes") for g in bimodal
-        ]
-    figure, panels = new_figure(
-        len(views), columns=len(effects) if len(effects) > 1 else 3, panel_size=(2.9, 2.1)
-    )
+        views += [(g, int(np.ptp(line.effects[..., g], axis=0).argmax()), line, ", both modes") for g in bimodal]
+    figure, panels = new_figure(len(views), columns=len(effects) if len(effects) > 1 else 3, panel_size=(2.9, 2.1))
     for axes, (group, effect, cut, remark) in zip(panels, views, strict=True):
         entries = _draw(axes, cut, effect, group)
         axes.set_title(plain(f"{level.name} {labels[group]}", 30) + remark, fontsize="medium")
@@ -75,7 +69,5 @@ def _worst(dataset: xr.Dataset) -> list[int]:
 def _find(labels: list[str], groups: Any) -> list[int]:
     wanted = [str(group) for group in one_or_many("groups", groups)]
     if unknown := [label for label in wanted if label not in labels]:
-        raise ModelError(
-            f"`groups` names {unknown[0]!r}, which is not a group. The groups are: {listing(labels)}."
-        )
+        raise ModelError(f"`groups` names {unknown[0]!r}, which is not a group. The groups are: {listing(labels)}.")
     return [labels.index(label) for label in wanted]

@@ -40,9 +40,7 @@ class TextColumn:
             return set()
         joined = "".join(self.texts)
         return {
-            mark
-            for mark in ".,"
-            if mark in joined and any(proves(mark, text) for text in self.texts if mark in text)
+            mark for mark in ".," if mark in joined and any(proves(mark, text) for text in self.texts if mark in text)
         }
 
     def first_with(self, mark: str) -> str | None:
@@ -80,9 +78,7 @@ def convert(
     """The columns in their natural types. `separator` is None for a workbook."""
     marks_in_file = {mark for column in columns if column.name not in labels for mark in column.decimal_marks}
     values = [
-        column.as_text()
-        if column.name in labels
-        else column.converted(_decimal_mark(column, marks_in_file, separator))
+        column.as_text() if column.name in labels else column.converted(_decimal_mark(column, marks_in_file, separator))
         for column in columns
     ]
     frame = pd.DataFrame(dict(enumerate(values)), index=rows)

@@ -33,8 +33,7 @@ def _decode(content: bytes) -> str:
                 return content.decode(encoding)
             except UnicodeDecodeError as error:
                 raise DataError(
-                    f"It is marked as {encoding.upper()}, but byte {error.start + 1:,} is not. "
-                    "Save it again as UTF-8."
+                    f"It is marked as {encoding.upper()}, but byte {error.start + 1:,} is not. Save it again as UTF-8."
                 ) from None
     for encoding in (*_unmarked_utf16(content[:200]), "utf-8", "cp1252"):
         with contextlib.suppress(UnicodeDecodeError):

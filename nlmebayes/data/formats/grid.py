@@ -115,9 +115,7 @@ def _require_aligned(header: list[str], header_number: int, body: Grid) -> None:
     if too_short[first]:
         remedy = "Give every missing value a cell, such as NA, and check that the file was not cut short."
     elif body.separator == ",":
-        remedy = (
-            "Name every column, and put quotes round a value with a comma in it, such as a decimal comma."
-        )
+        remedy = "Name every column, and put quotes round a value with a comma in it, such as a decimal comma."
     else:
         remedy = "Name every column, and put quotes round a value with the separator in it."
     others = f" ({len(wrong)} of {len(body)} rows do not match it)" if len(wrong) > 1 else ""

@@ -28,6 +28,5 @@ def reading(kind: str) -> Iterator[None]:
     except BaseException as error:  # a panic in Rust code is no Exception
         reason = " ".join(str(error).split())[:200] or type(error).__name__
         raise DataError(
-            f"It is damaged, locked with a password, or not {kind} ({reason}). "
-            "Save it again, or save the table as CSV."
+            f"It is damaged, locked with a password, or not {kind} ({reason}). Save it again, or save the table as CSV."
         ) from error

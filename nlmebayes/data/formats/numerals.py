@@ -17,8 +17,7 @@ def _number(mark: str) -> re.Pattern[str]:
 
 NUMBER_WITH = {mark: _number(mark) for mark in OTHER_MARK}
 TO_PLAIN = {
-    mark: str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(other + SPACERS))
-    for mark, other in OTHER_MARK.items()
+    mark: str.maketrans({mark: ".", "−": "-"} | dict.fromkeys(other + SPACERS)) for mark, other in OTHER_MARK.items()
 }
 
 

@@ -20,8 +20,7 @@ def read_workbook(content: bytes, labels: Collection[str]) -> pd.DataFrame:
         grids = {
             sheet.name: _grid(book.get_sheet_by_name(sheet.name))
             for sheet in book.sheets_metadata
-            if sheet.visible == calamine.SheetVisibleEnum.Visible
-            and sheet.typ == calamine.SheetTypeEnum.WorkSheet
+            if sheet.visible == calamine.SheetVisibleEnum.Visible and sheet.typ == calamine.SheetTypeEnum.WorkSheet
         }
     return table_in(_sheet_of_data({name: grid for name, grid in grids.items() if len(grid)}, labels), labels)
 

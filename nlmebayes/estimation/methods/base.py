@@ -69,9 +69,7 @@ class Method(ABC):
     def refine(self, bound: BoundModel, pilot: Estimate) -> Estimate:
         estimate = self.fit(bound, pilot.values)
         inherited = [failure for failure in pilot.failures if isinstance(failure, NoMaximum)]
-        return replace(
-            estimate, failures=tuple(inherited) or estimate.failures, notes=(*pilot.notes, *estimate.notes)
-        )
+        return replace(estimate, failures=tuple(inherited) or estimate.failures, notes=(*pilot.notes, *estimate.notes))
 
     def settled(self, estimate: Estimate) -> "Method":
         """The method with what it chose for itself in this fit made explicit, as refits need."""
@@ -80,9 +78,8 @@ class Method(ABC):
     def _require_choice(self, option: str, choices: Sequence[Any]) -> None:
         value = getattr(self, option)
         if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
-            raise ModelError(
-                f"{self.name} has {option}={value!r}.{suggestion(value, choices)} Use one of: {listing(map(repr, choices))}."
-            )
+            offered = f"{suggestion(value, choices)} Use one of: {listing(map(repr, choices))}."
+            raise ModelError(f"{self.name} has {option}={value!r}.{offered}")
         object.__setattr__(self, option, choices[list(choices).index(value)])
 
     def _require_count(self, option: str, least: int, most: int, *, optional: bool = False) -> None:
@@ -91,7 +88,5 @@ class Method(ABC):
             return
         is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
         if not (is_number and least <= value <= most and value % 1 == 0):
-            raise ModelError(
-                f"{self.name} has {option}={value!r}. Give a whole number from {least} to {most:,}."
-            )
+            raise ModelError(f"{self.name} has {option}={value!r}. Give a whole number from {least} to {most:,}.")
         object.__setattr__(self, option, int(value))

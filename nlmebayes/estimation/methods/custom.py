@@ -46,9 +46,7 @@ class Custom(Method):
     def likelihood(self, bound: BoundModel, values: np.ndarray) -> Likelihood:
         function = self.function
         if function is None:
-            raise ModelError(
-                f"This fit was made by {self.title}, which a file cannot hold. Fit with it again."
-            )
+            raise ModelError(f"This fit was made by {self.title}, which a file cannot hold. Fit with it again.")
         batches, groups = bound.batches("exact"), len(bound.clusters)
 
         def by_group(density: Density, vector: Array) -> Array:

@@ -86,7 +86,9 @@ class Importance(Method):
 
         def examine(place: int) -> np.ndarray:
             arguments = (likelihood.densities[place], vector, total.modes[place], *likelihood.extras[place])
-            program = compiled(log_weights, *arguments, np.uint32(0), optimise=self.count * len(bound.rows) > LITTLE_WORK)
+            program = compiled(
+                log_weights, *arguments, np.uint32(0), optimise=self.count * len(bound.rows) > LITTLE_WORK
+            )
             sums, kept = [], []
             for first in range(0, self.count, BLOCK):
                 logs = np.nan_to_num(np.asarray(program(*arguments, np.uint32(first))), nan=-1e300)
@@ -96,16 +98,10 @@ class Importance(Method):
             ratios = np.exp(replicates - np.logaddexp.reduce(replicates)) * REPLICATES
             logs = np.concatenate(kept)[:, : len(likelihood.batches[place].clusters)]
             largest = np.exp(logs.max(0) - np.logaddexp.reduce(logs)) * len(logs)
-            return np.stack(
-                [ratios.std(0, ddof=1)[: len(largest)] / np.sqrt(REPLICATES), pareto_k(logs), largest]
-            )
+            return np.stack([ratios.std(0, ddof=1)[: len(largest)] / np.sqrt(REPLICATES), pareto_k(logs), largest])
 
-        errors, k, largest = bound.by_cluster(
-            likelihood.batches, in_parallel(examine, range(len(likelihood.batches)))
-        )
-        return Accuracy(
-            float(np.linalg.norm(errors)), errors, k, (k <= UNRELIABLE_K) | (largest < HARMLESS_WEIGHT)
-        )
+        errors, k, largest = bound.by_cluster(likelihood.batches, in_parallel(examine, range(len(likelihood.batches))))
+        return Accuracy(float(np.linalg.norm(errors)), errors, k, (k <= UNRELIABLE_K) | (largest < HARMLESS_WEIGHT))
 
     def _draws(self, bound: BoundModel) -> Callable[[Batch], tuple[Draws]]:
         bits = (self.count // REPLICATES).bit_length() - 1

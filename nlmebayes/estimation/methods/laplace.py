@@ -28,9 +28,7 @@ class Laplace(Method):
     @property
     def title(self) -> str:
         curvature = "exact" if self.hessian == "exact" else "Gauss-Newton"
-        return f"Laplace approximation, {curvature} curvature" + (
-            "" if self.interaction else ", no interaction"
-        )
+        return f"Laplace approximation, {curvature} curvature" + ("" if self.interaction else ", no interaction")
 
     def require_suitable(self, bound: BoundModel) -> None:
         if self.reml and not self.interaction and bound.observation.follows_mean:

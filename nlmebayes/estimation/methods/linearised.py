@@ -41,9 +41,7 @@ class Lme(Method):
 
     def fit(self, bound: BoundModel, start: np.ndarray) -> Estimate:
         if bound.is_linear_mixed_model:
-            return maximum_likelihood(
-                Laplace(reml=self.reml).likelihood(bound, start), start, linearised_errors=True
-            )
+            return maximum_likelihood(Laplace(reml=self.reml).likelihood(bound, start), start, linearised_errors=True)
         alternation = Alternation(bound, restricted=self.reml)
         estimate = alternation.solve(start)
         if estimate.converged:
@@ -85,23 +83,15 @@ class Fo(Method):
         return Likelihood.of(bound, fo)
 
     def fit(self, bound: BoundModel, start: np.ndarray) -> Estimate:
-        return replace(
-            super().fit(bound, start), effects=None
-        )  # the linear model's modes are not the model's
+        return replace(super().fit(bound, start), effects=None)  # the linear model's modes are not the model's
 
 
 def _require_normal(name: str, bound: BoundModel) -> None:
     if not bound.observation.is_normal:
         others = "pql, laplace" if bound.observation.has_working_model else "laplace"
-        raise ModelError(
-            f"{name} needs a plain normal response, not {_response(bound)}. Use {others}, agq or nuts."
-        )
+        raise ModelError(f"{name} needs a plain normal response, not {_response(bound)}. Use {others}, agq or nuts.")
 
 
 def _response(bound: BoundModel) -> str:
     is_censored = bound.specification.response.censoring is not None
     return "a censored one" if is_censored else f"the {bound.specification.family} family"
-
-
-def is_linear_mixed_model(bound: BoundModel) -> bool:
-    return bound.is_linear_mixed_model

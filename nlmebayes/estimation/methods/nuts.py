@@ -62,9 +62,7 @@ class Nuts(Method):
 
         read_some_priors(bound, bound.model.priors)
         if not bound.parameters.free:
-            raise ModelError(
-                "Every parameter is held, so nuts has none to sample. Use laplace for the random effects."
-            )
+            raise ModelError("Every parameter is held, so nuts has none to sample. Use laplace for the random effects.")
         if self.marginal == "agq":
             Agq(self.nodes).require_suitable(bound)
         size = len(bound.parameters.items) + np.dot(bound.parameters.packing.effects, bound.counts)
@@ -93,12 +91,7 @@ class Nuts(Method):
             target = sampling.target(bound, mode, self.marginal, rules)
         rng = np.random.default_rng(seed)
         for rate in [float(self.target_accept)] if self.target_accept else ACCEPTANCE_RATES:
-            options = {
-                "chains": self.chains,
-                "warmup": self.warmup,
-                "draws": self.draws,
-                "progress": self.progress,
-            }
+            options = {"chains": self.chains, "warmup": self.warmup, "draws": self.draws, "progress": self.progress}
             values, by_batch, statistics = run_chains(target, accept=rate, rng=rng, **options)  # type: ignore[arg-type]
             if not 0 < statistics["diverging"].mean() < FEW_DIVERGENCES:
                 break

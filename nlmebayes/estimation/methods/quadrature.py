@@ -75,18 +75,15 @@ class Quadrature(Method):
             if wanted == nodes:
                 break
             nodes = wanted
-            estimate = Method.refine(
-                replace(self, nodes=nodes), bound, replace(pilot, values=estimate.values)
-            )
+            estimate = Method.refine(replace(self, nodes=nodes), bound, replace(pilot, values=estimate.values))
         estimate = replace(estimate, details={"nodes": nodes, "error": error, "shift": shift})
         if error < SETTLED_LOGLIK and not shift > SETTLED_SHIFT:
             return estimate
-        sparse = (
-            "grid='sparse', " if self.grid == "product" and sum(bound.parameters.packing.effects) > 3 else ""
-        )
+        sparse = "grid='sparse', " if self.grid == "product" and sum(bound.parameters.packing.effects) > 3 else ""
         remark = (
             f"The quadrature had not settled at {nodes} nodes: the last step up changed the log-likelihood by "
-            f"{error:.2g} and the estimates by {shift:.2g} standard errors. Ask for more nodes, or use {sparse}importance."
+            f"{error:.2g} and the estimates by {shift:.2g} standard errors. "
+            f"Ask for more nodes, or use {sparse}importance."
         )
         if error < TOLERABLE_LOGLIK and not shift > TOLERABLE_SHIFT:
             return replace(estimate, notes=(*estimate.notes, remark))
@@ -111,10 +108,7 @@ class Quadrature(Method):
 
     def affordable(self, bound: BoundModel) -> list[int]:
         """The node counts that may be chosen without being asked for."""
-        return [
-            *self._ladder[:2],
-            *(n for n in self._ladder[2:] if self._is_affordable(bound, n, MOST_CHOSEN_WORK)),
-        ]
+        return [*self._ladder[:2], *(n for n in self._ladder[2:] if self._is_affordable(bound, n, MOST_CHOSEN_WORK))]
 
     def settled(self, estimate: Estimate) -> "Quadrature":
         return replace(self, nodes=estimate.details.get("nodes", self.nodes))

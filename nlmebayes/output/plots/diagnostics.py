@@ -81,8 +81,6 @@ def _draw_normal(axes: Axes, ordered: np.ndarray) -> None:
     expected = special.ndtri((ranks - 0.375) / (count + 0.25))
     centre, spread = ordered.mean(), ordered.std(ddof=min(1, count - 1))
     low, high = (special.ndtri(special.betaincinv(ranks, ranks[::-1], tail)) for tail in (0.025, 0.975))
-    axes.fill_between(
-        expected, centre + spread * low, centre + spread * high, color=GREY, alpha=0.2, linewidth=0
-    )
+    axes.fill_between(expected, centre + spread * low, centre + spread * high, color=GREY, alpha=0.2, linewidth=0)
     axes.plot(expected, centre + spread * expected, color=GREY, linewidth=0.8)
     axes.scatter(expected, ordered, **variables.dots(count, alpha=0.8))

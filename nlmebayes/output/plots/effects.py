@@ -46,9 +46,7 @@ def plot_effects(
     return figure
 
 
-def _covariates(
-    fitted: Fitted, level: int, names: str | Sequence[str] | None, data: Data | None
-) -> list[Variable]:
+def _covariates(fitted: Fitted, level: int, names: str | Sequence[str] | None, data: Data | None) -> list[Variable]:
     """One value a group: a number's mean, or a category's level. By default, those constant within groups."""
     bound, grouping = fitted.bound, fitted.bound.structure.levels[level].grouping
     frame = bound.source.frame() if data is None else as_frame(bound.model, data)
@@ -104,9 +102,7 @@ def _plot_ranked(fitted: Fitted, factor: str) -> Figure:
         order = np.argsort(effects[name].to_numpy())
         centres, reaches = effects[name].to_numpy()[order], 1.96 * sds[name].to_numpy()[order]
         axes.axvline(0, color=GREY, linewidth=0.8)
-        axes.hlines(
-            places, centres - reaches, centres + reaches, color=BLUE, alpha=0.25 if is_crowded else 0.6
-        )
+        axes.hlines(places, centres - reaches, centres + reaches, color=BLUE, alpha=0.25 if is_crowded else 0.6)
         axes.plot(centres, places, "o", color=BLUE, markersize=1.5 if is_crowded else 4)
         if is_crowded:
             axes.set_ylabel("rank")

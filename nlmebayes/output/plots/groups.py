@@ -76,9 +76,7 @@ def _wanted(panels: Labels, labels: Sequence[Any] | None) -> list[int]:
 
 
 def _row_numbers(panels: Labels) -> Variable:
-    return Variable(
-        "row of the group", pd.Series(panels.codes).groupby(panels.codes).cumcount().to_numpy() + 1.0
-    )
+    return Variable("row of the group", pd.Series(panels.codes).groupby(panels.codes).cumcount().to_numpy() + 1.0)
 
 
 def _is_function_of(bound: BoundModel, x: Variable, members: list[np.ndarray]) -> bool:
@@ -115,9 +113,7 @@ def _curves(
     return [(line, each) for each in heights]
 
 
-def _draw_curves(
-    grid: list[Axes], curves: list[tuple[np.ndarray, np.ndarray]], name: str, is_smooth: bool
-) -> None:
+def _draw_curves(grid: list[Axes], curves: list[tuple[np.ndarray, np.ndarray]], name: str, is_smooth: bool) -> None:
     for axes, (x, y) in zip(grid, curves, strict=True):
         # Rows that share an x differ in something else, so no one line runs through them.
         is_joined = len(np.unique(x)) == len(x) > 1
@@ -131,6 +127,4 @@ def _draw_data(axes: Axes, bound: BoundModel, x: Variable, rows: np.ndarray) -> 
         own = rows[bound.rows.observed[rows] & (bound.outcome.side[rows] == side)]
         if len(own):
             face = "none" if side else "black"
-            axes.plot(
-                x.values[own], y[own], marker, color="black", mfc=face, ms=4 if side else 3, label=label
-            )
+            axes.plot(x.values[own], y[own], marker, color="black", mfc=face, ms=4 if side else 3, label=label)

@@ -28,7 +28,6 @@ def plot(fitted: Fitted, kind: str, options: Mapping[str, Any]) -> Figure:
     for name in options:
         if name not in known:
             raise ModelError(
-                f"The {kind} plot has no option {name!r}.{suggestion(name, known)} "
-                f"It takes: {listing(known)}."
+                f"The {kind} plot has no option {name!r}.{suggestion(name, known)} It takes: {listing(known)}."
             )
     return draw(fitted, **options)

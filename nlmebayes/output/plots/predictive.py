@@ -46,9 +46,7 @@ def plot_predictive_check(
     def statistics(y: np.ndarray) -> np.ndarray:
         """(statistics, draws, cells), from (draws, rows)."""
         scaled = [y[:, cell] * factors[cell] for cell in every]
-        found = [
-            np.percentile(v, PERCENTILES, axis=1) if has_percentiles else [v.mean(axis=1)] for v in scaled
-        ]
+        found = [np.percentile(v, PERCENTILES, axis=1) if has_percentiles else [v.mean(axis=1)] for v in scaled]
         return np.stack(found, axis=-1)
 
     blocks = _simulations(fitted, read_count("replicates", replicates, 40), rng)
@@ -70,9 +68,7 @@ def plot_predictive_check(
     shown = "5th, 50th and 95th percentiles" if has_percentiles else "means"
     figure.suptitle(f"Observed {shown}, with 95% bands from simulated data", fontsize="medium")
     figure.supxlabel(plain(across.name), fontsize="medium")
-    figure.supylabel(
-        variables.response_label(bound) + ", prediction-corrected" * bool(corrected), fontsize="medium"
-    )
+    figure.supylabel(variables.response_label(bound) + ", prediction-corrected" * bool(corrected), fontsize="medium")
     return figure
 
 

@@ -34,9 +34,7 @@ def plot_profiles(
     if posterior is not None:
         for axes, place in zip(grid, places, strict=True):
             _draw_posterior(axes, posterior.values[..., place].ravel(), level)
-        figure.suptitle(
-            f"Posterior distributions, with {100 * level:g}% credible intervals", fontsize="medium"
-        )
+        figure.suptitle(f"Posterior distributions, with {100 * level:g}% credible intervals", fontsize="medium")
     else:
         profiler, target = Profiler(fitted), float(special.ndtri((1 + level) / 2))
         with progress_bar(places, "Profile", "parameter", shown=progress) as bar:
@@ -54,9 +52,7 @@ def plot_profiles(
 
 def _draw_profile(axes: Axes, profile: Profile, target: float) -> None:
     edges = [profile.edge(side, BEYOND * target) for side in (-1, 1)]
-    values = sorted(
-        {profile.centre + share * (edge - profile.centre) for edge in edges for share in (0, *SHARES)}
-    )
+    values = sorted({profile.centre + share * (edge - profile.centre) for edge in edges for share in (0, *SHARES)})
     axes.plot(values, [profile.zeta(value) for value in values], color=BLUE, marker=".")
     axes.axhline(target, color=ORANGE, linestyle="--", linewidth=1)
     axes.axvline(profile.centre, color=GREY, linewidth=0.8)

@@ -43,9 +43,7 @@ class Variable(NamedTuple):
 
 def column(bound: BoundModel, argument: str, name: str) -> Variable:
     table = bound.rows.table
-    return Variable.of(
-        table, read_choice(argument, name, table.columns), is_label=name in group_names(bound.model)
-    )
+    return Variable.of(table, read_choice(argument, name, table.columns), is_label=name in group_names(bound.model))
 
 
 def covariates(bound: BoundModel) -> list[str]:
