@@ -78,6 +78,7 @@ def _accuracy(
     scattered = estimates - truth if "rank" in results else estimates
     return {
         "bias": mean(estimates - truth),
+        "median_bias": median(estimates - truth),
         "empirical_se": standard_deviation(scattered),
         "model_se": root_mean_square(errors),
         "rmse": root_mean_square(estimates - truth),
@@ -86,8 +87,8 @@ def _accuracy(
 
 def _intervals(fits: xr.Dataset) -> dict[str, Measure]:
     """A fit that gives no interval counts as a miss: to leave it out would flatter the method."""
-    measures, truth = {}, fits["truth"].values
-    offered = fits["has_interval"].values
+    measures: dict[str, Measure] = {}
+    truth, offered = fits["truth"].values, fits["has_interval"].values
     for place, kind in enumerate(fits["interval"].values.tolist()):
         lower, upper = fits["lower"].values[place], fits["upper"].values[place]
         found = {

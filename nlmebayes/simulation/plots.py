@@ -19,6 +19,7 @@ REACH = 1.96  # of an error bar, in Monte Carlo standard errors
 MOST_PANELS = 36
 TITLES = {
     "bias": "Bias",
+    "median_bias": "Median bias",
     "empirical_se": "Empirical standard error",
     "model_se": "Model standard error",
     "rmse": "Root mean squared error",
@@ -63,7 +64,7 @@ def plot(
     figure, grid = new_figure(
         len(panels), columns=4 if len(panels) > 9 else 3 if len(panels) != 4 else 2, panel_size=size
     )
-    target = {"bias": 0, "difference": 0, "coverage": results.attrs["level"]}.get(measure)
+    target = {"bias": 0, "median_bias": 0, "difference": 0, "coverage": results.attrs["level"]}.get(measure)
     shown: list[str] = []
     for axes, (name, rows) in zip(grid, panels.items(), strict=True):
         scenarios = list(rows.index.unique("scenario"))

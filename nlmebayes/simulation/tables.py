@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 MOST_REASONS = 20
-NUMBERS = re.compile(r"(?<![\w.])-?\d[\d.,]*(e[-+]?\d+)?(?<![.,])")
+NUMBERS = re.compile(r"(\S*\d\S*\s*)+")  # and labels with digits, and lists of either
 
 
 def counts(results: xr.Dataset) -> str:
@@ -19,15 +19,15 @@ def counts(results: xr.Dataset) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """Such as 0.123 (0.045): to the second digit of the Monte Carlo error, beyond which all is noise."""
+    """Such as 0.12 (0.05) or 0.123 (0.015): to the Monte Carlo error's digits, beyond which all is noise."""
     if math.isnan(value):
         return ""
     if not 0 < error < math.inf or not math.isfinite(value):
         return f"{value:.3g}"
-    decimals = 1 - math.floor(math.log10(error))
+    decimals = -math.floor(math.log10(error / 2))
     if not -4 <= decimals <= 6:
         return f"{value:.3g} ({error:.2g})"
-    return f"{value:.{max(decimals, 0)}f} ({error:.{max(decimals, 0)}f})"
+    return f"{value:z.{max(decimals, 0)}f} ({error:.{max(decimals, 0)}f})"
 
 
 def cells(summary: pd.DataFrame, measures: Sequence[str]) -> pd.DataFrame:

@@ -70,7 +70,14 @@ def test_failed_fits_are_left_out_and_missing_intervals_are_misses(undisturbed):
     results["lower"].values[0, :, 0, 0, 0] = [8, 11, np.nan, -np.inf, 0]
     results["upper"].values[0, :, 0, 0, 0] = [10.5, 12, np.nan, 13, 20]
     row = nb.Study.summary(results).iloc[0]
-    expected = {"used": 4, "converged": 0.8, "bias": 1, "rmse": np.sqrt(2.5), "difference": 1}
+    expected = {
+        "used": 4,
+        "converged": 0.8,
+        "bias": 1,
+        "median_bias": 1.5,
+        "rmse": np.sqrt(2.5),
+        "difference": 1,
+    }
     expected |= {"coverage_wald": 0.5, "coverage_wald_mcse": 0.25, "missing_wald": 0.25}
     assert row[list(expected)].to_dict() == pytest.approx(expected)
 

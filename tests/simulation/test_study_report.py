@@ -72,7 +72,7 @@ def test_what_cannot_be_plotted_is_named(undisturbed):
 
 def test_reasons_that_differ_in_their_numbers_are_counted_together(undisturbed):
     results = undisturbed.copy(deep=True)
-    for number, message in {2: "Off by 0.5.", 5: "Off by 1e-03.", 7: "No curvature."}.items():
+    for number, message in {2: "Off by 0.5.", 5: "Off by 1e-03, S12.", 7: "No curvature."}.items():
         cell = {"scenario": "groups=10", "replicate": number, "method": "lme"}
         results["converged"].loc[cell], results["message"].loc[cell] = False, message
     assert tables.failures(results).values.tolist() == [[2, 2, "Off by 0.5."], [1, 7, "No curvature."]]
@@ -82,7 +82,8 @@ def test_reasons_that_differ_in_their_numbers_are_counted_together(undisturbed):
 @pytest.mark.parametrize(
     ("value", "error", "text"),
     [
-        (0.12345, 0.0456, "0.123 (0.046)"),
+        (0.12345, 0.0456, "0.12 (0.05)"),
+        (-0.0001, 0.015, "0.000 (0.015)"),
         (1234.5, 210, "1234 (210)"),
         (1, 0, "1"),
         (3e-9, 1e-9, "3e-09 (1e-09)"),

@@ -1,0 +1,32 @@
+"""Writes the summary and the figure that are kept beside a study's file.
+
+python studies/summarise.py NAME RESULTS_FOLDER
+"""
+
+import sys
+from pathlib import Path
+
+import xarray as xr
+
+import nlmebayes as nb
+
+# Each study's measure, and its parameters if not all.
+FIGURES = {
+    "pinheiro-bates": ("rms_difference", None),
+    "sparse-emax": ("median_bias", None),
+    "binary-clusters": ("median_bias", ["treated", "time", "sd(group:Intercept)"]),
+    "few-groups": ("coverage", None),
+    "calibration": ("ranks", None),
+}
+
+
+def summarise(name: str, folder: str) -> None:
+    results, home = xr.load_dataset(Path(folder) / "results.nc"), Path(__file__).parent / name
+    # Times say more about the machine and its other work than about the methods.
+    summary = nb.Study.summary(results).drop(columns=["seconds", "seconds_mcse"])
+    summary.to_csv(home / "summary.csv", float_format="%.4g")
+    nb.Study.plot(results, *FIGURES[name]).savefig(home / "figure.png", dpi=100)
+
+
+if __name__ == "__main__":
+    summarise(*sys.argv[1:])
