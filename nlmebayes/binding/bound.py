@@ -148,10 +148,10 @@ def bind(model: Model, data: Data, *, with_response: bool = True) -> BoundModel:
     frame = as_frame(model, data)
     columns = [str(name) for name in frame.columns]
     absent = [] if with_response else [name for name in response_names(model) if name not in columns]
-    specification = model.resolve([*columns, *absent])
+    specification = model._resolve([*columns, *absent])
     needed = mean_columns(specification) + residual_columns(specification)
     if any(name in absent for name in needed):
-        specification = model.resolve(columns)  # which says what is missing
+        specification = model._resolve(columns)  # which says what is missing
     source = Table(frame, [name for name in specification.columns if name not in absent])
     rows = select_rows(specification, source, with_response=with_response)
     structure = Structure.learn(specification, rows)

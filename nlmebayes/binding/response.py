@@ -12,8 +12,10 @@ from approximations.observation.gaussian import Gaussian
 from approximations.observation.student import Student
 from approximations.observation.variance import VarianceFunction
 from nlmebayes.binding.rows import Rows
-from nlmebayes.data.column import Floats
+from nlmebayes.data.column import NUMBER, Floats
+from nlmebayes.errors import DataError
 from nlmebayes.language.expression import show
+from nlmebayes.language.tree import Name
 from nlmebayes.model.specification import Specification
 from nlmebayes.parameters.blocks import Block
 from nlmebayes.parameters.parameter import POSITIVE, Parameter
@@ -37,6 +39,8 @@ def family_blocks(family: str) -> list[Block]:
 
 def read_outcome(specification: Specification, rows: Rows) -> Outcome:
     response = specification.response
+    if specification.family == "bernoulli" and isinstance(response.expression, Name):
+        _require_not_two_labels(response.expression.name, rows)
     remedy = "Such rows are not dropped as missing: correct or remove them, or transform the response otherwise."
     y = rows.numbers(response.expression, "The response", remedy)
     if response.censoring is None:
@@ -79,3 +83,12 @@ def build_observation(
         rows.require(y <= trials, outside, f"It cannot exceed the number of trials, {show(expression)}.")
     log_ways = gammaln(trials + 1) - gammaln(y + 1) - gammaln(trials - y + 1)
     return Binomial(y, present, trials, log_ways, link=specification.link)
+
+
+def _require_not_two_labels(name: str, rows: Rows) -> None:
+    labels = rows.table.labels(name).texts if rows.table.holds_text(name) else ()
+    if len(labels) == 2 and not any(map(NUMBER.fullmatch, labels)):
+        raise DataError(
+            f"Column {name!r} holds the labels {labels[0]!r} and {labels[1]!r}. Say which is a success, as in "
+            f"'{show(Name(name))} == \"{labels[1]}\" ~ ...'."
+        )

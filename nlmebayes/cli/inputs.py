@@ -46,7 +46,7 @@ def read_table(path: str, model: "Model") -> "pd.DataFrame":
     from nlmebayes.model.columns import group_names
 
     frame = read_data(path, labels=group_names(model))
-    model.resolve(frame.columns)  # which finds a misspelt column
+    model._resolve(frame.columns)  # which finds a misspelt column
     return frame
 
 

@@ -125,9 +125,9 @@ class Model:
                 arguments[key] = value
         return arguments
 
-    def resolve(self, columns: Iterable[object]) -> Specification:
+    def _resolve(self, columns: Iterable[object]) -> Specification:
         """The model as checked trees, given the names of a table's columns."""
-        return _resolve(self, tuple(map(str, columns)))
+        return _specification(self, tuple(map(str, columns)))
 
     @functools.cached_property
     def _identity(self) -> tuple[Any, ...]:
@@ -176,5 +176,5 @@ def parse_toml(text: str) -> Model:
 
 
 @functools.lru_cache(maxsize=256)
-def _resolve(model: Model, columns: tuple[str, ...]) -> Specification:
+def _specification(model: Model, columns: tuple[str, ...]) -> Specification:
     return resolve(model._draft, columns)

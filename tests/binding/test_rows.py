@@ -37,9 +37,7 @@ def test_groups_keep_the_users_labels(example, fitted, relabel):
     assert_same(fit, fitted("sleepstudy"))
     terms = nb.loglik(model, relabelled, at=fit, by_group=True)
     assert len(terms) == 18
-    assert terms[relabelled.Subject.iloc[0]] == pytest.approx(
-        nb.loglik(model, data, at=fit, by_group=True)["S308"]
-    )
+    assert terms[relabelled.Subject.iloc[0]] == pytest.approx(nb.loglik(model, data, at=fit, by_group=True)["S308"])
 
 
 def test_labels_in_a_file_stay_distinct(example, fitted, tmp_path):
@@ -123,9 +121,7 @@ def test_a_missing_dose_is_never_dropped(example, fitted):
     assert "155 observations; 59 groups of Subject; 589 more rows" in str(fitted("phenobarb"))
 
 
-@pytest.mark.parametrize(
-    ("column", "cell"), [("conc", "BLQ"), ("conc", "<0.1"), ("Wt", "BLQ"), ("Time", "inf")]
-)
+@pytest.mark.parametrize(("column", "cell"), [("conc", "BLQ"), ("conc", "<0.1"), ("Wt", "BLQ"), ("Time", "inf")])
 def test_text_in_a_numeric_column_is_pointed_at(example, tmp_path, column, cell):
     model, data = example("theoph")
     data[column] = data[column].astype(str).mask(data.index == 40, cell)
@@ -154,9 +150,7 @@ def test_every_numeric_type_is_read_as_float64(example, dtype):
 def test_a_negative_power_of_an_integer_column(example, fitted):
     model, data = example("orange")
     assert data.age.dtype.kind == "i"
-    assert_same(
-        nb.fit(model.update(formula=model.formula.replace("age", "1 / age^-1")), data), fitted("orange")
-    )
+    assert_same(nb.fit(model.update(formula=model.formula.replace("age", "1 / age^-1")), data), fitted("orange"))
 
 
 @pytest.mark.parametrize(
@@ -192,3 +186,14 @@ def test_rows_that_only_feed_a_lag_make_no_groups(example, method):
     assert_same(fit, nb.fit(nb.Model("Reaction ~ earlier + (Days|Subject)"), by_hand, method))
     assert "17 groups" in str(fit)
     assert "S309" not in nb.loglik(model, data, method, at=fit, by_group=True)
+
+
+def test_a_response_of_two_labels_is_told_how_to_choose_the_success(example):
+    model, data = example("toenail")
+    with pytest.raises(nb.DataError, match='y == "yes"'):
+        nb.fit(model, data.assign(y=data.y.map({0: "no", 1: "yes"})))
+
+
+def test_an_argument_of_the_model_is_not_taken_for_an_option(example):
+    with pytest.raises(nb.ModelError, match="`priors` belongs to the model"):
+        nb.fit(*example("theoph"), "nuts", priors={"lKa": "Normal(0, 1)"})

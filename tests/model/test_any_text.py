@@ -34,7 +34,7 @@ def mistyped(draw, texts):
 def check(build):
     try:
         model = build()
-        specification = model.resolve(COLUMNS)
+        specification = model._resolve(COLUMNS)
     except ModelError as error:
         assert len(str(error).split()) > 3
     else:

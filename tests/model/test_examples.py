@@ -14,5 +14,5 @@ def test_each_bundled_model_resolves_against_its_data(path):
     with path.with_suffix(".csv").open(encoding="utf-8") as file:
         columns = next(csv.reader(file))
     model = Model.from_toml(path)
-    assert model.resolve(columns).response.label in columns
+    assert model._resolve(columns).response.label in columns
     assert parse_toml(str(model)) == model

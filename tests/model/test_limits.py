@@ -25,14 +25,14 @@ def chain(pattern, count):
 @pytest.mark.parametrize("pattern", ["exp(@)", "-(@)", "a^(@)", "a - (@)", "@ + a", "lag(@)"])
 def test_the_deepest_expression_resolves_prints_and_compares(pattern):
     text = nested(pattern, MOST_DEPTH)
-    assert Model(f"y ~ {text}", {"a": "1"}, order="t").resolve(["y", "t"]).columns == ("y", "t")
+    assert Model(f"y ~ {text}", {"a": "1"}, order="t")._resolve(["y", "t"]).columns == ("y", "t")
     assert parse_expression(show(parse_expression(text))) == parse_expression(text)
     with pytest.raises(ModelError, match="150 levels"):
         parse_expression(nested(pattern, MOST_DEPTH + 1))
 
 
 def test_a_linear_formula_may_be_longer_than_an_expression_is_deep():
-    found = Model(f"y ~ {joined('+', 500)}").resolve(["y", *joined(" ", 500).split()])
+    found = Model(f"y ~ {joined('+', 500)}")._resolve(["y", *joined(" ", 500).split()])
     assert len(found.columns) == 501
 
 
@@ -60,7 +60,7 @@ PAST_A_LIMIT = {
 def test_models_past_a_limit(case):
     changes, message = PAST_A_LIMIT[case]
     with pytest.raises(ModelError, match=message):
-        Model(**{"formula": "y ~ a", "params": {"a": "1"}} | changes).resolve(["y", "x"])
+        Model(**{"formula": "y ~ a", "params": {"a": "1"}} | changes)._resolve(["y", "x"])
 
 
 @pytest.mark.parametrize(

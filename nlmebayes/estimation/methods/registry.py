@@ -13,6 +13,7 @@ from nlmebayes.estimation.methods.linearised import Fo, Lme, Pql
 from nlmebayes.estimation.methods.nuts import Nuts
 from nlmebayes.estimation.methods.quadrature import Agq, Gq
 from nlmebayes.language.calls import parse_literal_call
+from nlmebayes.model.arguments import KEYS
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Lme, Laplace, Agq, Fo, Gq, Pql, Importance, Nuts)}
 
@@ -33,6 +34,8 @@ def read_method(method: MethodLike, options: Mapping[str, Any] | None = None, se
     if positional:
         raise ModelError(f"Name each option of {method!r}, as in agq(nodes=9).")
     for option in (*written, *options):
+        if option in KEYS:
+            raise ModelError(f"`{option}` belongs to the model. Write nb.Model(..., {option}=...), or model.update().")
         if option not in known:
             offered = f"Its options are: {listing(known)}." if known else "It has none."
             takers = [other for other, kind in METHODS.items() if option in {field.name for field in fields(kind)}]
