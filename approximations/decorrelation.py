@@ -16,6 +16,7 @@ from approximations.density import Density
 from approximations.layouts import blocks
 from approximations.layouts.base import Effects
 from approximations.layouts.crossed import Crossed
+from approximations.linear import tangents
 from approximations.pytrees import Leaf, add, pytree
 
 # Beyond this, a dense factor in every leapfrog step costs more than it saves, and each group is taken alone.
@@ -34,12 +35,7 @@ class Decorrelation:
     @classmethod
     def at(cls, density: Density, vector: Array, u: Effects) -> "Decorrelation":
         layout, observation, theta = density.layout, density.observation, density.unpack(vector)
-        beta, effects = layout.predictors(theta, layout.spread(u))
-        mean, change = jax.linearize(
-            lambda *at: jnp.broadcast_to(density.mean(*at), observation.present.shape), beta, effects
-        )
-        by_effect = jax.vmap(change, in_axes=(None, 0))(jnp.zeros_like(beta), layout.directions())
-        by_coefficient = jax.vmap(change, in_axes=(0, None))(jnp.eye(len(beta)), jnp.zeros_like(effects))
+        mean, effects, by_effect, by_coefficient = tangents(density, theta, u)
         weighted = observation.weigh(theta.residual, mean, by_effect)
         curvature, coupling = layout.gram(by_effect, weighted), layout.gram(by_coefficient, weighted)
         if _is_separate(density):

@@ -5,7 +5,6 @@
 The effects u are spherical, so that a variance of zero or a correlation of one is an ordinary point.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, Literal, NamedTuple, Protocol
@@ -14,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from approximations.derivatives import MOST_SEPARATE, Separate, Stacked
 from approximations.layouts.base import Effects, Factor, Layout
 from approximations.layouts.bordered import Bordered
 from approximations.observation.base import Observation
@@ -28,8 +28,12 @@ class Mean(Protocol):
     def is_linear(self) -> bool:
         """Whether it is linear in the random effects and the coefficients."""
 
-    def __call__(self, beta: Array, effects: Array) -> Array:
-        """The mean of every row, on the link scale, from each unit's local effects."""
+    @property
+    def is_expression(self) -> bool:
+        """Whether it has no loop, so that the compiler shares the work of calling it twice."""
+
+    def __call__(self, beta: Array, effects: Any) -> Array:
+        """The mean of every row, on the link scale, from a sequence of the local effects of each unit."""
 
 
 class Taylor(NamedTuple):
@@ -64,11 +68,12 @@ class Density:
         return _block_diagonal([roots[level] for level in self.layout.slots])
 
     def fitted(self, theta: Theta, u: Effects) -> Array:
-        return self._local_mean(theta, self.layout.spread(u))
+        return self.row_means(*self.layout.predictors(theta, self.layout.spread(u)))
 
     def log_units(self, theta: Theta, local: Any) -> Array:
         """log p(y | θ, u) for each unit."""
-        return self.observation.log_density(theta.residual, self._local_mean(theta, local)).sum(0)
+        mean = self.row_means(*self.layout.predictors(theta, local))
+        return self.observation.log_density(theta.residual, mean).sum(0)
 
     def log_conditional(self, theta: Theta, u: Effects) -> Array:
         """log p(y | θ, u) for each cluster."""
@@ -80,32 +85,29 @@ class Density:
 
     def score(self, theta: Theta, u: Effects) -> Effects:
         """The gradient of `log_joint` in the effects."""
-        layout = self.layout
-        mean, jacobian = self._slopes(theta, layout.spread(u))
-        slope = jax.grad(lambda at: self.observation.log_density(theta.residual, at).sum())(mean)
-        return add(layout.collect(layout.project(jacobian * slope)), layout.prior_score(u))
+        derivatives = self._derivatives(theta, u)
+        slope = jax.grad(lambda at: self.observation.log_density(theta.residual, at).sum())(derivatives.mean)
+        return add(self.layout.collect(derivatives.gradient(slope)), self.layout.prior_score(u))
 
     def taylor(self, theta: Theta, u: Effects) -> Taylor:
         """`log_joint` with its first two derivatives in the effects, by the chain rule through the mean."""
-        layout, local = self.layout, self.layout.spread(u)
-        if self.mean.is_linear:
-            (mean, jacobian), bends = self._slopes(theta, local), None
-        else:
-            (mean, jacobian), (_, bends) = _along(layout.directions(), partial(self._slopes, theta), local)
 
         def gradient(at: Array) -> tuple[Array, Array]:
             rows, pull_back = jax.vjp(partial(self.observation.log_density, theta.residual), at)
             return pull_back(jnp.ones_like(rows))[0], rows
 
-        (slope, rows), (change, _) = _along(jacobian, gradient, mean)
-        curvature = layout.gram(jacobian, -change, None if bends is None else -slope * bends)
-        score = add(layout.collect(layout.project(jacobian * slope)), layout.prior_score(u))
-        return Taylor(layout.sum_units(rows.sum(0)) + layout.log_prior(u), score, curvature)
+        layout, derivatives = self.layout, self._derivatives(theta, u, bends=not self.mean.is_linear)
+        slope, change, rows = jax.linearize(gradient, derivatives.mean, has_aux=True)
+        return Taylor(
+            value=layout.sum_units(rows.sum(0)) + layout.log_prior(u),
+            score=add(layout.collect(derivatives.gradient(slope)), layout.prior_score(u)),
+            curvature=derivatives.curvature(lambda changes: -jax.vmap(change)(changes), slope),
+        )
 
     def information(self, theta: Theta, u: Effects) -> Any:
         """J'WJ, the expected curvature of each unit."""
-        mean, jacobian = self._slopes(theta, self.layout.spread(u))
-        return self.layout.gram(jacobian, self.observation.weigh(theta.residual, mean, jacobian))
+        derivatives = self._derivatives(theta, u)
+        return derivatives.curvature(partial(self.observation.weigh, theta.residual, derivatives.mean))
 
     def curvature(self, theta: Theta, u: Effects, hessian: Hessian) -> Factor:
         """Minus the second derivative of `log_joint` in the effects, or its expectation; factored."""
@@ -120,18 +122,15 @@ class Density:
         """The density with these coefficients among its effects."""
         return replace(self, layout=Bordered(self.layout, free))
 
-    def _slopes(self, theta: Theta, local: Any) -> tuple[Array, Array]:
-        """The mean, and its derivative in each local effect."""
-        return _along(self.layout.directions(), partial(self._local_mean, theta), local)
+    def row_means(self, beta: Array, effects: Any) -> Array:
+        """From the coefficients and the local effects on their own scale."""
+        return jnp.broadcast_to(self.mean(beta, effects), self.observation.present.shape)
 
-    def _local_mean(self, theta: Theta, local: Any) -> Array:
-        mean = self.mean(*self.layout.predictors(theta, local))
-        return jnp.broadcast_to(mean, self.observation.present.shape)
-
-
-def _along(directions: Any, function: Callable[[Any], Any], at: Any) -> tuple[Any, Any]:
-    """The function's value, and its derivatives along a stack of directions."""
-    return jax.vmap(lambda direction: jax.jvp(function, (at,), (direction,)), out_axes=(None, 0))(directions)
+    def _derivatives(self, theta: Theta, u: Effects, *, bends: bool = False) -> Stacked | Separate:
+        layout = self.layout
+        is_few = 0 < layout.width <= MOST_SEPARATE and not isinstance(layout, Bordered)
+        kind = Separate if is_few and self.mean.is_expression and not self.mean.is_linear else Stacked
+        return kind(self.row_means, layout, theta, layout.spread(u), bends=bends)
 
 
 def _block_diagonal(matrices: list[Array]) -> Array:

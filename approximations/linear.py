@@ -32,6 +32,7 @@ class LinearMean:
     by_coefficient: Array | None = None  # None where the expansion is made anew at every β
 
     is_linear = True
+    is_expression = True
 
     def __call__(self, beta: Array, effects: Array) -> Array:
         mean = self.offset + (self.by_effect * effects[:, None]).sum(0)
@@ -40,14 +41,19 @@ class LinearMean:
         return mean + combine(beta - self.centre, self.by_coefficient)
 
 
+def tangents(density: Density, theta: Theta, u: Effects) -> tuple[Array, Array, Array, Array]:
+    """The mean, the local effects b, and the mean's derivatives Z in those and X in the coefficients."""
+    beta, effects = density.layout.predictors(theta, density.layout.spread(u))
+    mean, change = jax.linearize(density.row_means, beta, effects)
+    by_effect = jax.vmap(change, in_axes=(None, 0))(jnp.zeros_like(beta), density.layout.directions())
+    by_coefficient = jax.vmap(change, in_axes=(0, None))(jnp.eye(len(beta)), jnp.zeros_like(effects))
+    return mean, effects, by_effect, by_coefficient
+
+
 def linearise(density: Density, theta: Theta, u: Effects, *, in_coefficients: bool) -> Density:
     """The Gaussian linear mixed model that touches the density at these effects."""
-    layout, shape = density.layout, density.observation.present.shape
-    beta, effects = layout.predictors(theta, layout.spread(u))
-    mean, change = jax.linearize(lambda *at: jnp.broadcast_to(density.mean(*at), shape), beta, effects)
-    by_effect = jax.vmap(change, in_axes=(None, 0))(jnp.zeros_like(beta), layout.directions())
+    mean, effects, by_effect, by_coefficient = tangents(density, theta, u)
     linear = LinearMean(mean - (by_effect * effects[:, None]).sum(0), by_effect)
     if in_coefficients:
-        by_coefficient = jax.vmap(change, in_axes=(0, None))(jnp.eye(len(beta)), jnp.zeros_like(effects))
-        linear = replace(linear, centre=beta, by_coefficient=by_coefficient)
+        linear = replace(linear, centre=theta.beta, by_coefficient=by_coefficient)
     return replace(density, mean=linear, observation=density.observation.working(theta.residual, mean))

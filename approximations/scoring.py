@@ -33,10 +33,7 @@ def score_coefficients(density: Density, theta: Theta, u: Effects) -> Scoring:
     bordered = Bordered(layout, jnp.ones(len(theta.beta)))
 
     def along(step: tuple[Array, Array]) -> tuple[Array, Array]:
-        def mean_at(effects: Array, beta: Array) -> Array:
-            return jnp.broadcast_to(density.mean(beta, effects), observation.present.shape)
-
-        return jax.jvp(mean_at, layout.predictors(theta, layout.spread(u))[::-1], step)
+        return jax.jvp(density.row_means, layout.predictors(theta, layout.spread(u)), step[::-1])
 
     mean, jacobian = jax.vmap(along, out_axes=(None, 0))(bordered.directions())
     loglik, slope = jax.value_and_grad(lambda at: observation.log_density(theta.residual, at).sum())(mean)
@@ -70,6 +67,7 @@ class _AtZero:
     width: int = static()
 
     is_linear = False
+    is_expression = False
 
     def __call__(self, beta: Array, effects: Array) -> Array:
         return self.mean(beta, jnp.zeros((self.width, effects.shape[-1])))

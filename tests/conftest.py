@@ -1,11 +1,16 @@
 """Models and fits that many tests share, since each new one costs a compilation."""
 
 import functools
+import os
 from importlib import resources
 
 import pytest
 
 import nlmebayes as nb
+
+# Most tests run a program for milliseconds, so optimising it would take most of their time. JAX reads this when it
+# starts, which is after the import above. Set XLA_FLAGS to nothing to test the programs as users get them.
+os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 
 
 @functools.cache

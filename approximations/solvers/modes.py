@@ -1,5 +1,6 @@
 """The conditional modes of the random effects, and the normal approximation around them."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from approximations.theta import Theta
 # Of the squared length of the last Newton step, in conditional standard deviations. The step is then taken,
 # which leaves an error near rounding.
 TOLERANCE = 1e-11
+NEAR = 0.1  # a Newton step this short is taken on trust
 MOST_ATTEMPTS = 150
 LONGEST_STEP = 2.0
 SHRINK = 0.3
@@ -68,22 +70,27 @@ def _search(density: Density, theta: Theta, guess: Effects) -> _Search:
     layout = density.layout
     groups = layout.sum_groups(tuple(jnp.ones(count) for _, count in layout.shapes))
 
+    def guard(u: Effects, score: Effects, step: Effects, gain: Array, whole: Array) -> tuple[Effects, Array, Array]:
+        """Far from a mode the exact curvature may be negative or nearly flat, which the expected one never is.
+        And a leap of many prior standard deviations tends to land in some other, spurious basin."""
+        cautious = density.curvature(theta, u, "gauss-newton").solve(score)
+        cautious_gain = layout.dot(score, cautious)
+        trusted = gain < 4 * cautious_gain + NEAR
+        step, gain = layout.select(trusted, step, cautious), jnp.where(trusted, gain, cautious_gain)
+        reach = jnp.maximum(-layout.dot(u, layout.prior_score(u)), LONGEST_STEP**2 * groups)
+        return step, gain, jnp.minimum(whole, jnp.sqrt(reach / jnp.abs(layout.dot(step, layout.prior_score(step)))))
+
     def attempt(state: _Search) -> _Search:
         fractions = layout.for_groups(state.fraction)
         trial = add(state.u, tuple(part * step for part, step in zip(fractions, state.step, strict=True)))
         value, score, curvature = density.taylor(theta, trial)
         step = layout.factor(curvature).solve(score)
         gain = layout.dot(score, step)
-        whole: Any = 1
+        whole = jnp.ones_like(gain)
         if not density.is_log_concave:
-            # Far from a mode the exact curvature may be negative or nearly flat. The expected one never is.
-            cautious = density.curvature(theta, trial, "gauss-newton").solve(score)
-            cautious_gain = layout.dot(score, cautious)
-            trusted = gain < 4 * cautious_gain + 0.1
-            step, gain = layout.select(trusted, step, cautious), jnp.where(trusted, gain, cautious_gain)
-            # A leap of many prior standard deviations tends to land in some other, spurious basin.
-            reach = jnp.maximum(-layout.dot(trial, layout.prior_score(trial)), LONGEST_STEP**2 * groups)
-            whole = jnp.minimum(1, jnp.sqrt(reach / jnp.abs(layout.dot(step, layout.prior_score(step)))))
+            step, gain, whole = lax.cond(
+                (gain < NEAR).all(), lambda *near: near, partial(guard, trial, score), step, gain, whole
+            )
         better = (value + ROUNDING * (1 + jnp.abs(value)) > state.value) & jnp.isfinite(gain)
         return _Search(
             u=layout.select(better, trial, state.u),

@@ -65,13 +65,17 @@ class Mean:
     def is_linear(self) -> bool:
         return self.recipe.is_linear
 
-    def __call__(self, beta: Array, effects: Array) -> Array:
+    @property
+    def is_expression(self) -> bool:
+        return not self.recipe.is_recursive and self.recipe.function is None
+
+    def __call__(self, beta: Array, effects: Any) -> Array:
         parameters = {linear.parameter: self._predict(linear, beta, effects) for linear in self.recipe.predictors}
         if not self.recipe.is_recursive:
             return self._evaluate(self._scope(self.inputs, parameters, {}, None))
         return jnp.take_along_axis(self._recur(parameters), self.observed, axis=0, mode="promise_in_bounds")
 
-    def _predict(self, linear: Linear, beta: Array, effects: Array) -> Array:
+    def _predict(self, linear: Linear, beta: Array, effects: Any) -> Array:
         # Terms that are constant within a unit come first, so that their sum stays small.
         terms = [] if linear.intercept is None else [beta[linear.intercept]]
         for part in linear.random:
@@ -84,12 +88,12 @@ class Mean:
         terms.sort(key=jnp.size)
         return sum(terms[1:], terms[0]) if terms else jnp.zeros(())
 
-    def _effect(self, part: RandomPart, effects: Array) -> Array:
+    def _effect(self, part: RandomPart, effects: Any) -> Array:
         size = self.recipe.effects[part.level]
         first = sum(self.recipe.effects[level] for level in self.slots if level < part.level) + part.effect
         if self.slot_of[part.level] is None:
-            return effects[first : first + 1]
-        candidates = effects[first : first + size * self.slots.count(part.level) : size]
+            return effects[first][None]
+        candidates = jnp.stack([effects[first + size * slot] for slot in range(self.slots.count(part.level))])
         return jnp.take_along_axis(candidates, self.slot_of[part.level], axis=0, mode="promise_in_bounds")
 
     def _scope(self, data: Mapping[str, Any], parameters: Any, past: Any, is_first: Array | None) -> Scope:

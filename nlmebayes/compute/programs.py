@@ -16,10 +16,10 @@ from nlmebayes.compute import disk
 MOST_PROGRAMS = 128
 # All that changes how a function is traced, and that a caller may have set.
 SETTINGS = ("jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable")
-# Handing small sums to a library costs more than it saves, and the older code generator compiles sooner.
-# Each set is tried in turn, as a compiler refuses options that it does not know.
-_NO_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
-COMPILER_OPTIONS: tuple[dict[str, Any], ...] = ({**_NO_LIBRARY, "xla_cpu_use_fusion_emitters": False}, _NO_LIBRARY)
+# Handing small sums to a library or to other threads costs more than it saves, and the older code generator
+# compiles sooner. Each set is tried in turn, as a compiler refuses options that it does not know.
+_IN_PLACE = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_enable_concurrency_optimized_scheduler": False}
+COMPILER_OPTIONS: tuple[dict[str, Any], ...] = ({**_IN_PLACE, "xla_cpu_use_fusion_emitters": False}, _IN_PLACE, {})
 # Unoptimised code compiles three times as fast and runs a third as fast, which suits little work.
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 

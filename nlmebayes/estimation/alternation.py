@@ -15,7 +15,7 @@ from approximations.solvers.fixed_point import Step, find_fixed_point
 from approximations.solvers.marquardt import confounded
 from approximations.solvers.maximum import maximise
 from nlmebayes.binding.bound import BoundModel
-from nlmebayes.compute.batched import SMALL, Batched
+from nlmebayes.compute.batched import Batched
 from nlmebayes.estimation.chart import Chart
 from nlmebayes.estimation.climbing import MOST_CHARTS, View, is_final, undefined, with_information, with_modes
 from nlmebayes.estimation.estimate import Estimate
@@ -26,7 +26,7 @@ from nlmebayes.estimation.verdict import confounding, judge
 # Squared distances in standard errors, from a point to the maximum of the model linearised there.
 TOLERANCE, AT_REST = 1e-9, 1e-6
 FAR = 10.0  # in log-likelihood
-INNER_TOLERANCE = 1e-3  # as a share of the distance at the start of a step
+INNER_TOLERANCE = 5e-3  # as a share of the distance at the start of a step
 
 NO_FIXED_POINT = (
     "Linearising and refitting did not settle at a fixed point. The model may be too nonlinear in its random "
@@ -55,7 +55,7 @@ class Alternation:
         self.bound = bound
         self._likelihood = Likelihood.of(bound, laplace, restricted=restricted)
         self._densities = [batch.density for batch in self._likelihood.batches]
-        self._program = Batched(working_model, optimise_from=SMALL)
+        self._program = Batched(working_model)
 
     def linearise(self, vector: np.ndarray, guesses: Sequence[Effects] | None = None) -> Linearisation:
         guesses = guesses or [batch.zeros() for batch in self._likelihood.batches]

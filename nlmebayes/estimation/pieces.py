@@ -110,12 +110,25 @@ class AnglePiece(RangePiece):
         self._free_pairs = [self._ranked(block.pairs[place - block.size]) for place in self.places[self.sds :]]
 
     def entries(self, x: Sequence[Any]) -> Entries:
+        sds, root = self._parts(x)
+        return self.block.triangular([[sd * entry for entry in row] for sd, row in zip(sds, root, strict=True)])
+
+    def values(self, x: Sequence[Any]) -> list[Any]:
+        values = super().values(x)
+        if any(self._held_pairs.values()):
+            # Zeros for an effect with no variance might contradict a held correlation, so its own stay put.
+            found = correlations.correlations_of(self._parts(x)[1])
+            for place, (i, j) in enumerate(self.block.pairs, self.block.size):
+                values[place] = np.where(values[i] * values[j] == 0, np.real(found[i, j]), values[place])
+        return values
+
+    def _parts(self, x: Sequence[Any]) -> tuple[list[Any], correlations.Triangle]:
+        """The signed standard deviations, and the root of the correlations."""
         size, own = self.block.size, dict(zip(self.places, x, strict=True))
         sds = [self._sd(place, own[place]) if place in own else self._held[place] for place in range(size)]
         partials = {pair: (np.cos(a), np.sin(a)) for pair, a in zip(self._free_pairs, x[self.sds :], strict=True)}
         ranked = correlations.root_from_partials(size, partials, self._held_pairs, np)
-        root = correlations.triangulate([ranked[rank] for rank in self._ranks])
-        return self.block.triangular([[sd * entry for entry in row] for sd, row in zip(sds, root, strict=True)])
+        return sds, correlations.triangulate([ranked[rank] for rank in self._ranks])
 
     def locate(self, values: np.ndarray) -> list[float]:
         ranked = dict(zip(map(self._ranked, self.block.pairs), values[self.block.size :], strict=True))
