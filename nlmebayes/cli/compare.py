@@ -13,18 +13,22 @@ from nlmebayes.errors import listing
 if TYPE_CHECKING:
     from nlmebayes.comparison.comparison import Comparison
 
-FILES = STORED, ESTIMATES, ERRORS, REPORT = "comparison.nc", "estimates.csv", "errors.csv", "report.html"
+STORED, REPORT = "comparison.nc", "report.html"
+ESTIMATES, STD_ERRORS, ERRORS = "estimates.csv", "std_errors.csv", "errors.csv"
+FILES = STORED, ESTIMATES, STD_ERRORS, ERRORS, REPORT
 
 
 def add_parser(commands: Any) -> None:
     summary = "fit a model by several methods, side by side"
-    parser = commands.add_parser("compare", help=summary, description=f"{summary.capitalize()}.")
+    usage = "%(prog)s MODEL.toml DATA [options]"  # the files come first, or --methods would take them
+    parser = commands.add_parser("compare", help=summary, description=f"{summary.capitalize()}.", usage=usage)
     inputs.add_files(parser)
     parser.add_argument(
         "--methods",
-        default="lme,laplace,agq,nuts",
-        metavar="LIST",
-        help='with commas between them and any options in brackets: "lme,agq(nodes=9)" (default: %(default)s)',
+        nargs="+",
+        metavar="METHOD",
+        help='with commas or spaces between them and any options in brackets: lme "agq(nodes=9)" '
+        "(default: those of lme or pql, laplace, agq and nuts that suit the model)",
     )
     parser.add_argument("--out", type=inputs.output_path, metavar="DIR", help=f"write {listing(FILES)} here")
     inputs.add_options(parser)
@@ -32,7 +36,7 @@ def add_parser(commands: Any) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    methods = inputs.split_methods(arguments.methods)
+    methods = inputs.split_methods(" ".join(arguments.methods)) if arguments.methods else []
     model = inputs.read_model(arguments.model, methods)
     data = inputs.read_table(arguments.data, model)
     if arguments.out:
@@ -41,17 +45,27 @@ def run(arguments: argparse.Namespace) -> int:
             inputs.require_writable(arguments.out / name, arguments)
 
     from nlmebayes.comparison.compare import compare
+    from nlmebayes.comparison.suitable import refusing, usual_methods
 
-    comparison = compare(model, data, methods, seed=arguments.seed)
+    comparison = compare(model, data, methods or usual_methods(model, data), seed=arguments.seed)
     try:
         if arguments.out:
             _write(comparison, arguments.out, arguments.overwrite)
     finally:  # a full disk must not cost the estimates too
         print(as_json(_record(comparison)) if arguments.json else comparison)
-    unconverged = [method for method, fit in comparison.fits.items() if not fit.converged]
-    if lacking := [*comparison.failures, *unconverged]:
-        print(f"nlmebayes: no converged fit by {listing(lacking)}.", file=sys.stderr)
-    return inputs.NOT_CONVERGED if lacking else 0
+    refused = refusing(model, data, comparison.failures) if comparison.failures else []
+    if shortfalls := _shortfalls(comparison, refused):
+        print(f"nlmebayes: {'; '.join(shortfalls)}.", file=sys.stderr)
+    return inputs.NOT_CONVERGED if shortfalls else 0
+
+
+def _shortfalls(comparison: "Comparison", refused: list[str]) -> list[str]:
+    outcomes = {
+        "refused the model": refused,
+        "failed": [method for method in comparison.failures if method not in refused],
+        "did not converge": [method for method, fit in comparison.fits.items() if not fit.converged],
+    }
+    return [f"{listing(methods)} {outcome}" for outcome, methods in outcomes.items() if methods]
 
 
 def _record(comparison: "Comparison") -> dict[str, Any]:
@@ -65,6 +79,7 @@ def _record(comparison: "Comparison") -> dict[str, Any]:
 def _write(comparison: "Comparison", folder: Path, overwrite: bool) -> None:
     comparison.save(folder / STORED, overwrite=overwrite)
     write_csv(comparison.table(), folder / ESTIMATES, overwrite=overwrite)
+    write_csv(comparison.table("std_error"), folder / STD_ERRORS, overwrite=overwrite)
     write_csv(comparison.errors(), folder / ERRORS, overwrite=overwrite)
     comparison.report(folder / REPORT, overwrite=overwrite)
     print(f"Wrote {listing(FILES)} in {folder}.", file=sys.stderr)

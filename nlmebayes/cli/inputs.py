@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -51,11 +52,11 @@ def read_table(path: str, model: "Model") -> "pd.DataFrame":
 
 
 def split_methods(text: str) -> list[str]:
-    """At the commas that stand outside brackets."""
+    """At the commas and spaces that stand outside brackets."""
     pieces, depth = [""], 0
-    for character in text:
+    for character in re.sub(r"\s+\(", "(", text):
         depth += (character == "(") - (character == ")")
-        if character == "," and depth == 0:
+        if character in ", " and depth == 0:
             pieces.append("")
         else:
             pieces[-1] += character

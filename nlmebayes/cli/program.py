@@ -17,7 +17,7 @@ BAD_INPUT, INTERRUPTED, READER_GONE = 2, 130, 141
 EPILOGUE = """\
 to begin:
   nlmebayes example theoph t
-  nlmebayes compare t/model.toml t/data.csv --methods lme,laplace,agq,nuts
+  nlmebayes compare t/model.toml t/data.csv
 
 exit status: 0, or 2 for bad input, or 3 if a fit did not converge"""
 

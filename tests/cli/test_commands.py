@@ -121,15 +121,26 @@ def test_methods_are_split_outside_brackets():
     ]
 
 
+def test_spaces_part_methods_too():
+    assert split_methods("laplace pql, agq (nodes=9, grid=sparse)") == ["laplace", "pql", "agq(nodes=9, grid=sparse)"]
+
+
 def test_compare_writes_its_folder(run):
-    status, output, _ = run("compare", *FILES, "--methods", "lme,laplace", "--json", "--out", "new/out")
+    status, output, _ = run("compare", *FILES, "--methods", "lme", "laplace", "--json", "--out", "new/out")
     record = strict(output)
     assert (status, list(record["fits"]), record["failures"]) == (0, ["lme", "laplace"], {})
     assert set(record["fits"]["lme"]) >= KEYS
     assert record["errors"]["laplace"]["loglik_error"] == pytest.approx(0, abs=1e-6)
-    assert sorted(os.listdir("new/out")) == ["comparison.nc", "errors.csv", "estimates.csv", "report.html"]
-    table = pd.read_csv("new/out/estimates.csv", index_col=0)
-    assert table["laplace"].to_dict() == pytest.approx(record["fits"]["laplace"]["estimates"])
+    assert set(os.listdir("new/out")) == {
+        "comparison.nc",
+        "errors.csv",
+        "estimates.csv",
+        "std_errors.csv",
+        "report.html",
+    }
+    for quantity in ("estimates", "std_errors"):
+        table = pd.read_csv(f"new/out/{quantity}.csv", index_col=0)
+        assert table["laplace"].to_dict() == pytest.approx(record["fits"]["laplace"][quantity])
     assert nb.load("new/out/comparison.nc").fits["lme"].loglik == record["fits"]["lme"]["loglik"]
 
 
@@ -139,7 +150,7 @@ def test_compare_goes_on_past_a_method_that_refuses(run):
     status, output, errors = run("compare", "cbpp/model.toml", "cbpp/data.csv", "--methods", "lme,laplace")
     assert status == 3
     assert "sd(herd:Intercept)" in output
-    assert "no converged fit by lme" in errors
+    assert "nlmebayes: lme refused the model." in errors
 
 
 @pytest.mark.parametrize(
