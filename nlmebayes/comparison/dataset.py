@@ -52,6 +52,12 @@ def deviation_of(dataset: xr.Dataset, label: str) -> Deviation:
     )
 
 
+def grade_of(dataset: xr.Dataset, label: str) -> str:
+    """As it is shown: the fit that is the reference has nothing to be close to. Empty if there is none."""
+    grade = str(dataset["grade"].loc[label].item())
+    return "reference" if label == dataset.attrs.get("reference_column") and grade != "exact" else grade
+
+
 def has_reference(dataset: xr.Dataset) -> bool:
     return "reference" in dataset.attrs
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from nlmebayes.comparison.dataset import has_reference
+from nlmebayes.comparison.dataset import grade_of, has_reference
 from nlmebayes.comparison.lineup import Lineup
 from nlmebayes.comparison.verdict import duration, remarks, verdict
 from nlmebayes.output import html, summary
@@ -47,7 +47,7 @@ def counts(lineup: Lineup) -> str:
 def sections(lineup: Lineup, dataset: xr.Dataset) -> dict[str, pd.DataFrame]:
     """The table's cells as text. The reference has a column of its own unless it is one of the methods."""
     names = list(lineup.bound.parameters.names)
-    columns = [(label, *_column(lineup, dataset.sel({"method": label}))) for label in lineup.labels]
+    columns = [(label, *_column(lineup, dataset, label)) for label in lineup.labels]
     if has_reference(dataset) and "reference_column" not in dataset.attrs and "exact" not in dataset["grade"].values:
         cells = _cells(lineup, dataset["reference_estimate"].values, dataset["reference_std_error"].values, None)
         columns.append(("reference", cells, {"log-likelihood": f"{dataset.attrs['reference_loglik']:.3f}"}))
@@ -61,14 +61,15 @@ def fixed(value: float, digits: int) -> str:
     return "" if np.isnan(value) else f"{value:z.{digits}f}"
 
 
-def _column(lineup: Lineup, own: xr.Dataset) -> tuple[list[str], dict[str, str]]:
-    fit = lineup.fits.get(label := own["method"].item())
+def _column(lineup: Lineup, dataset: xr.Dataset, label: str) -> tuple[list[str], dict[str, str]]:
+    fit, own = lineup.fits.get(label), dataset.sel({"method": label})
+    shift = np.nan if label in lineup.posteriors else float(own["max_shift"])  # a posterior mean's is no error
     criteria = {
         "log-likelihood": fixed(float(own["loglik"]), 3),
         "its error": fixed(float(own["loglik_error"]), 3),
-        "largest shift, in s.e.": fixed(float(own["max_shift"]), 2),
+        "largest shift, in s.e.": fixed(shift, 2),
         "seconds": "" if fit is None else duration(fit.estimate.seconds),
-        "grade": own["grade"].item().replace("poor", "POOR"),
+        "grade": grade_of(dataset, label).replace("poor", "POOR"),
     }
     if fit is None:
         return ["-"] * own.sizes["parameter"], criteria | {"grade": "FAILED"}
@@ -77,9 +78,7 @@ def _column(lineup: Lineup, own: xr.Dataset) -> tuple[list[str], dict[str, str]]
     elif fit.method.is_restricted:
         criteria["grade"] = "REML"
     elif label in lineup.posteriors:
-        criteria["grade"] = "posterior"
-    elif label == own.attrs.get("reference_column") and criteria["grade"] != "exact":
-        criteria["grade"] = "reference"
+        criteria["grade"] = "posterior: not graded"
     return _cells(lineup, fit.estimate.values, fit.estimate.std_errors, fit.estimate.boundary), criteria
 
 

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from nlmebayes.accuracy.deviation import REML
-from nlmebayes.comparison.dataset import deviation_of, has_reference, require_reference
+from nlmebayes.comparison.dataset import deviation_of, grade_of, has_reference, require_reference
 from nlmebayes.comparison.lineup import Lineup
 from nlmebayes.errors import ModelError
 
@@ -24,7 +24,7 @@ def by_method(lineup: Lineup, dataset: xr.Dataset) -> pd.DataFrame:
                 "loglik_error": deviation.loglik_error,
                 "loglik_lost": deviation.lost,
                 "seconds": float(own["seconds"]),
-                "grade": own["grade"].item() or None,
+                "grade": grade_of(dataset, label) or None,
                 "note": _why_ungraded(lineup, dataset, label),
             }
         )

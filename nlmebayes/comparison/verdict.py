@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from nlmebayes.accuracy.deviation import CLOSE_RATIO, CLOSE_SHIFT, REML
-from nlmebayes.comparison.dataset import deviation_of, has_reference
+from nlmebayes.comparison.dataset import deviation_of, grade_of, has_reference
 from nlmebayes.comparison.lineup import Lineup
 from nlmebayes.errors import listing
 from nlmebayes.output import summary
@@ -82,7 +82,7 @@ def _on_method(lineup: Lineup, dataset: xr.Dataset, label: str) -> str | None:
         return None
     if label in lineup.posteriors:
         return _on_posterior(dataset, label)
-    if label == dataset.attrs.get("reference_column") and dataset["grade"].loc[label] != "exact":
+    if grade_of(dataset, label) == "reference":
         return f"{label} is the reference."
     return deviation_of(dataset, label).describe(label)
 

@@ -39,6 +39,7 @@ def test_wide_priors_leave_mostly_skew():
     assert_parts(table, *truth)
     assert table.loc[small.SD, "skew"] > max(4 * abs(table.loc[small.SD, "prior"]), 8 * table["mc_error"].max())
     assert "the posterior's skew" in comparison.verdict and comparison.errors().isna().loc["nuts", "grade"]
+    assert "posterior: not graded" in str(comparison)
     assert "no approximation to check" in comparison.fits["nuts"].check().verdict
 
 

@@ -37,6 +37,7 @@ def test_theoph_errs_in_the_likelihood_but_little_in_the_estimates(example, fitt
     assert errors["max_shift"].max() < 0.15
     assert "overstates the log-likelihood by 0.74" in comparison.verdict
     assert "agq is the reference" in comparison.verdict and "is exact" not in comparison.verdict
+    assert comparison.errors().loc["agq", "grade"] == "reference"
     assert_allclose(comparison.table()["laplace"], fitted("theoph").estimates, atol=1e-4)
     assert len(comparison.plot("integrand", groups=["S01", "S09"]).axes) == 4
 
