@@ -1,8 +1,9 @@
 """The short texts beside the formula: `order`, `variance` and `correlation`."""
 
+import re
 from collections.abc import Collection
 
-from nlmebayes.errors import listing, suggestion
+from nlmebayes.errors import ModelError, listing, suggestion
 from nlmebayes.language.calls import parse_call
 from nlmebayes.language.expression import read_expression, read_number
 from nlmebayes.language.grammar import parse
@@ -26,18 +27,20 @@ CORRELATIONS = {
     "unstructured": (),
 }
 NLME_NAMES = {
-    "varPower": "power",
-    "varConstPower": "const_power",
-    "varConstProp": "const_prop",
-    "varExp": "exponential",
-    "varIdent": "by",
-    "varFixed": "fixed",
-    "corAR1": "ar1",
-    "corCAR1": "car1",
-    "corARMA": "arma",
-    "corCompSymm": "exchangeable",
-    "corSymm": "unstructured",
+    "varPower": 'variance="power()"',
+    "varConstPower": 'variance="const_power()"',
+    "varConstProp": 'variance="const_prop()"',
+    "varExp": 'variance="exponential()"',
+    "varIdent": 'variance="by(g)"',
+    "varFixed": 'variance="fixed(v)"',
+    "varComb": 'variance=["power()", "by(g)"]',
+    "corAR1": 'correlation="ar1(day)"',
+    "corCAR1": 'correlation="car1(time)"',
+    "corARMA": 'correlation="arma(p=1, q=1)"',
+    "corCompSymm": 'correlation="exchangeable()"',
+    "corSymm": 'correlation="unstructured()"',
 }
+NLME_FORM = re.compile(r"[(,]\s*(form\s*=\s*)?~")
 
 
 def parse_order(text: str) -> Order:
@@ -50,7 +53,7 @@ def parse_order(text: str) -> Order:
 
 
 def parse_variance(text: str, allowance: Allowance) -> VarianceTerm:
-    call = _known_call(text, VARIANCES)
+    call = _known_call(text, VARIANCES, "power(x), power(x, by=g), power() for the fitted mean, or by(g)")
     if call.value == "by":
         if not call.children:
             raise call.error("by() needs the column whose levels differ in variance, as in by(Sex).")
@@ -68,7 +71,7 @@ def parse_variance(text: str, allowance: Allowance) -> VarianceTerm:
 
 
 def parse_correlation(text: str) -> CorrelationTerm:
-    call = _known_call(text, CORRELATIONS)
+    call = _known_call(text, CORRELATIONS, "ar1(day) or ar1(day, group=g)")
     bound = bind_arguments(call, optional=["time"], keywords=[*CORRELATIONS[call.value], "group", "by"])
     if "time" in bound and bound["time"].joins_with("|"):
         raise bound["time"].operator_error(0, f"Give groups with group=, as in {call.value}(day, group=g).")
@@ -86,12 +89,15 @@ def parse_correlation(text: str) -> CorrelationTerm:
     )
 
 
-def _known_call(text: str, kinds: Collection[str]) -> Node:
+def _known_call(text: str, kinds: Collection[str], examples: str) -> Node:
     # nlme's calls hold a tilde, which would be the first complaint and not the useful one.
-    name = text.partition("(")[0].strip()
-    call = parse_call(name if name in NLME_NAMES else text)
+    if (name := text.partition("(")[0].strip()) in NLME_NAMES:
+        raise ModelError(f"{name} is nlme's name. Here it is written as in {NLME_NAMES[name]}.")
+    if NLME_FORM.search(text):
+        raise ModelError(f"There is no form=~ here. Name the columns alone, as in {examples}.")
+    call = parse_call(text)
     if call.value not in kinds:
-        nearest = suggestion(NLME_NAMES.get(call.value, call.value), kinds)
+        nearest = suggestion(call.value, kinds)
         raise call.error(f"There is no structure {call.value!r}.{nearest} Choose from: {listing(kinds)}.")
     return call
 

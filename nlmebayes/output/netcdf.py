@@ -15,6 +15,7 @@ from nlmebayes.version import __version__
 
 FORMAT_VERSION = 1
 KIND, FORMAT, WRITER = "nlmebayes_kind", "nlmebayes_format", "nlmebayes_version"
+STUDY_MARKS = {"format_version", "reference"}  # attributes of a study's results, which are a plain Dataset
 HDF5_START = b"\x89HDF\r\n\x1a\n"
 
 
@@ -70,6 +71,8 @@ def _require_netcdf(file: Path) -> None:
 
 
 def _require_known(attrs: dict) -> None:
+    if KIND not in attrs and attrs.keys() >= STUDY_MARKS:
+        raise DataError("It holds a study's results, not a fit or a comparison. Open it with xarray.load_dataset.")
     if KIND not in attrs or FORMAT not in attrs:
         raise DataError("It was not written by nlmebayes. Try az.from_netcdf or xarray.open_datatree.")
     if (version := np.ravel(attrs[FORMAT])[0]) != FORMAT_VERSION:

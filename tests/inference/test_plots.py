@@ -111,6 +111,7 @@ def test_users_text_is_not_read_as_mathematics(example):
     ("kind", "options", "message"),
     [
         ("resid", {}, "Did you mean 'residuals'"),
+        ("trace", {}, r"az\.plot_trace\(fit\.idata\)"),
         ("vpc", {"bin": 3}, "Did you mean 'bins'"),
         ("groups", {"x": "days"}, "Did you mean 'Days'"),
         ("groups", {"labels": ["nobody"]}, "`labels` is 'nobody'"),

@@ -158,6 +158,11 @@ def test_a_file_of_another_program(tmp_path):
         nb.load(tmp_path / "other.nc")
 
 
+def test_a_study_is_sent_to_xarray():
+    with pytest.raises(nb.DataError, match=r"a study's results.*xarray\.load_dataset"):
+        nb.load(Path(__file__).parents[1] / "fixtures" / "study-v1" / "results.nc")
+
+
 def test_a_cut_or_changed_file_is_damaged(stored, tmp_path):
     content = stored.read_bytes()
     place = content.index(nb.load(stored).idata.posterior["sigma"].to_numpy()[0, :2].tobytes())

@@ -23,6 +23,8 @@ PLOTS: dict[str, Callable[..., Figure]] = {
 
 
 def plot(fitted: Fitted, kind: str, options: Mapping[str, Any]) -> Figure:
+    if kind == "trace":
+        raise ModelError("ArviZ draws the chains of a fit by nuts. Use az.plot_trace(fit.idata).")
     draw = PLOTS[read_choice("kind", kind, PLOTS)]
     known = list(inspect.signature(draw).parameters)[1:]
     for name in options:
