@@ -66,9 +66,7 @@ def assemble(
         ),
         **({"factor": factors, "setting": (("scenario", "factor"), levels)} if factors else {}),
     }
-    return xr.Dataset(
-        {name: (VARIABLES[name][0], array) for name, array in arrays.items()}, labels | coordinates
-    )
+    return xr.Dataset({name: (VARIABLES[name][0], array) for name, array in arrays.items()}, labels | coordinates)
 
 
 def _enter(

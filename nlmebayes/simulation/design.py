@@ -78,9 +78,7 @@ class Layout:
         counts = list(itertools.accumulate((count for _, count in self.groups), lambda a, b: a * b)) or [1]
         row = np.arange(counts[-1] * self.rows)
         labels = [row // (len(row) // count) for count in counts]
-        columns: dict[str, Any] = {
-            name: label + 1 for (name, _), label in zip(self.groups, labels, strict=False)
-        }
+        columns: dict[str, Any] = {name: label + 1 for (name, _), label in zip(self.groups, labels, strict=False)}
         period = 1
         for name, values in self.between.items():
             if isinstance(values, Random):
@@ -134,12 +132,8 @@ def _read_layout(design: Mapping[str, Any], group_names: list[str]) -> Layout:
     schedules = {name: _read_schedules(f"design.within.{name}", value) for name, value in within}
     lengths = {name: len(each[0]) for name, each in schedules.items() if not isinstance(each, Random)}
     if "rows" not in design and not lengths:
-        raise ModelError(
-            "`design` does not say how many rows a group has. Give `rows`, or a list in `within`."
-        )
-    rows = settings.whole_number(
-        "design.rows", design.get("rows", max(lengths.values(), default=0)), 1, MOST_ROWS
-    )
+        raise ModelError("`design` does not say how many rows a group has. Give `rows`, or a list in `within`.")
+    rows = settings.whole_number("design.rows", design.get("rows", max(lengths.values(), default=0)), 1, MOST_ROWS)
     for name, length in lengths.items():
         if rows % length or ("rows" not in design and length not in (1, rows)):
             raise ModelError(

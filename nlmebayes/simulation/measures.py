@@ -20,9 +20,7 @@ class Measure(NamedTuple):
 
 def summarise(results: xr.Dataset) -> pd.DataFrame:
     if not isinstance(results, xr.Dataset) or not {"format_version", "reference"} <= set(results.attrs):
-        raise ModelError(
-            "These are not a study's results. Give what `run` returned, or its results.nc opened."
-        )
+        raise ModelError("These are not a study's results. Give what `run` returned, or its results.nc opened.")
     check_version(int(results.attrs["format_version"]), "The Dataset")
     for dimension in (*INDEX, "replicate", "interval"):
         if not results.sizes.get(dimension):
@@ -71,9 +69,7 @@ def _rows(results: xr.Dataset) -> list[dict[str, object]]:
     return rows
 
 
-def _accuracy(
-    estimates: np.ndarray, errors: np.ndarray, truth: np.ndarray, results: xr.Dataset
-) -> dict[str, Measure]:
+def _accuracy(estimates: np.ndarray, errors: np.ndarray, truth: np.ndarray, results: xr.Dataset) -> dict[str, Measure]:
     # A calibration's truth changes from one replicate to the next, and that spread is not the method's.
     scattered = estimates - truth if "rank" in results else estimates
     return {

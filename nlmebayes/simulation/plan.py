@@ -68,9 +68,7 @@ def read_plan(kind: Any, seed: Any, methods: Any, intervals: Any, level: Any, st
             if plan.is_calibration:
                 _require_sampler(label, method)
     if plan.is_calibration and plan.start == "truth":
-        raise ModelError(
-            'start = "truth" would hide a sampler that mixes badly. Leave it out of a calibration.'
-        )
+        raise ModelError('start = "truth" would hide a sampler that mixes badly. Leave it out of a calibration.')
     return plan
 
 
@@ -104,6 +102,4 @@ def _require_sampler(label: str, method: Method) -> None:
     if not isinstance(method, Nuts):
         raise ModelError(f"A calibration ranks posterior draws, and {label} has none. Use nuts.")
     if method.draws * method.chains < RANKED_DRAWS:
-        raise ModelError(
-            f"A calibration needs {RANKED_DRAWS} draws in all, and {label} has fewer. Raise `draws`."
-        )
+        raise ModelError(f"A calibration needs {RANKED_DRAWS} draws in all, and {label} has fewer. Raise `draws`.")

@@ -17,6 +17,7 @@ from nlmebayes.simulation import calibration, settings
 
 REACH = 1.96  # of an error bar, in Monte Carlo standard errors
 MOST_PANELS = 36
+INCHES_A_LETTER = 0.08
 TITLES = {
     "bias": "Bias",
     "median_bias": "Median bias",
@@ -42,9 +43,7 @@ class Series(NamedTuple):
     column: str
 
 
-def plot(
-    results: xr.Dataset, summary: pd.DataFrame, measure: str, parameters: Sequence[str] | None
-) -> Figure:
+def plot(results: xr.Dataset, summary: pd.DataFrame, measure: str, parameters: Sequence[str] | None) -> Figure:
     settings.choice("`measure`", measure, [*TITLES, *(["ranks"] if "rank" in results else [])])
     names = list(summary.index.unique("parameter"))
     if parameters is not None:
@@ -73,11 +72,12 @@ def plot(
         axes.tick_params(labelleft=scenarios != shown or axes.get_subplotspec().is_first_col())  # type: ignore[union-attr]
         shown = scenarios
     figure.set_figwidth(
-        figure.get_figwidth() + 0.07 * min(max(map(len, summary.index.unique("scenario"))), 60)
+        figure.get_figwidth() + INCHES_A_LETTER * min(max(map(len, summary.index.unique("scenario"))), 60)
     )
     handles = [Line2D([], [], linestyle="", **series_style(number)) for number in range(len(series))]
     labels = [plain(each.label) for each in series]
-    figure.legend(handles, labels, loc="outside lower center", ncols=min(len(series), 3) or 1, frameon=False)
+    fitting = int(figure.get_figwidth() / (0.8 + INCHES_A_LETTER * max(map(len, labels), default=0)))
+    figure.legend(handles, labels, loc="outside lower center", ncols=max(fitting, 1), frameon=False)
     reference = f" {plain(results.attrs['reference'])}" if measure.endswith("difference") else ""
     figure.suptitle(f"{TITLES[measure]}{reference}, ± {REACH} Monte Carlo errors", fontsize="medium")
     return figure
@@ -105,9 +105,7 @@ def _draw_measure(
         own = rows.xs(each.method, level="method").reindex(scenarios).replace([np.inf, -np.inf], np.nan)
         offset = 0.8 * ((number + 0.5) / len(series) - 0.5)
         reach = REACH * own[f"{each.column}_mcse"].fillna(0)
-        axes.errorbar(
-            own[each.column], places + offset, xerr=reach, ls="", ms=4, lw=1, **series_style(number)
-        )
+        axes.errorbar(own[each.column], places + offset, xerr=reach, ls="", ms=4, lw=1, **series_style(number))
     for place in places[1::2]:
         axes.axhspan(place - 0.5, place + 0.5, color="0.95", zorder=0)
     if target is not None:
@@ -132,12 +130,8 @@ def _ranks(results: xr.Dataset, summary: pd.DataFrame, names: list[str]) -> Figu
         axes.axhspan(*band, color="0.88", zorder=0)
         axes.axhline(total / calibration.BINS, color="black", linewidth=0.8)
         lines = [plain(label, 40) for label, varies in zip(cell, varying, strict=True) if varies]
-        axes.set_title(
-            "\n".join(lines) + f"   p = {summary.loc[cell, 'uniformity_p']:.2g}", fontsize="medium"
-        )
-    figure.supxlabel(
-        f"Rank of the true value among {calibration.RANKED_DRAWS} posterior draws", fontsize="medium"
-    )
+        axes.set_title("\n".join(lines) + f"   p = {summary.loc[cell, 'uniformity_p']:.2g}", fontsize="medium")
+    figure.supxlabel(f"Rank of the true value among {calibration.RANKED_DRAWS} posterior draws", fontsize="medium")
     figure.supylabel("Replicates", fontsize="medium")
     figure.suptitle("If ranks are uniform, 99% of bars end in the grey band", fontsize="medium")
     return figure

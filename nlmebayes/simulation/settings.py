@@ -27,8 +27,7 @@ def check_keys(place: str, keys: Iterable[object], known: Sequence[str]) -> None
     for key in keys:
         if key not in known:
             raise ModelError(
-                f"{place} has no key {key!r}.{suggestion(key, known)} "
-                f"Its keys are: {listing(known, most=20)}."
+                f"{place} has no key {key!r}.{suggestion(key, known)} Its keys are: {listing(known, most=20)}."
             )
 
 

@@ -82,9 +82,7 @@ class Study:
         self._reference = read_reference(plan, reference)
         self._scenarios: dict[str, Scenario] = {}
         self._estimated: dict[str, list[str]] = {}
-        for cell in expand(
-            {"model": model, "truth": truth, "design": design, "fit": fit}, grid, Path(folder)
-        ):
+        for cell in expand({"model": model, "truth": truth, "design": design, "fit": fit}, grid, Path(folder)):
             with settings.within(f"the scenario {cell.label}") if cell.levels else nullcontext():
                 scenario = read_scenario(cell, Path(folder), is_calibration=plan.is_calibration)
                 self._scenarios[cell.label], self._estimated[cell.label] = scenario, check(plan, scenario)
@@ -137,9 +135,7 @@ class Study:
         if workers is not None:
             workers = settings.whole_number("`workers`", workers, 0, MOST_WORKERS)
             if scheduler is not None:
-                raise ModelError(
-                    "Give `workers` for a cluster on this machine, or `scheduler`, but not both."
-                )
+                raise ModelError("Give `workers` for a cluster on this machine, or `scheduler`, but not both.")
         count = replicates or self._replicates
         described = {label: scenario.describe() for label, scenario in self._scenarios.items()}
         store = Store(out, self._plan.describe() | {"scenarios": described})
@@ -155,9 +151,7 @@ class Study:
         return summarise(results)
 
     @staticmethod
-    def plot(
-        results: "xr.Dataset", measure: str = "bias", parameters: Sequence[str] | None = None
-    ) -> "Figure":
+    def plot(results: "xr.Dataset", measure: str = "bias", parameters: Sequence[str] | None = None) -> "Figure":
         """One of the summary's measures, "coverage" or a calibration's "ranks", with a panel a parameter."""
         from nlmebayes.simulation.plots import plot
 
@@ -183,9 +177,7 @@ class Study:
             client = None if scheduler is None else stack.enter_context(cluster.existing_cluster(scheduler))
             store.begin()
             if client is None and workers != 0:
-                client = stack.enter_context(
-                    cluster.local_cluster(min(workers or thread_count(), len(backlog)))
-                )
+                client = stack.enter_context(cluster.local_cluster(min(workers or thread_count(), len(backlog))))
             total = count * len(scenarios)
             bar = tqdm(total=total, initial=total - len(backlog), unit=" replicates", disable=not progress)
             stack.enter_context(bar)

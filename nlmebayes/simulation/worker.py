@@ -27,9 +27,7 @@ class Finished(NamedTuple):
 def run_parcel(release: str, parcel: bytes, numbers: range) -> Finished:
     """A parcel is a pickled plan and scenario, so a worker needs none of the study's files."""
     if release != __version__:
-        raise ModelError(
-            f"A worker has nlmebayes {__version__}, but the study has {release}. Install the same on all."
-        )
+        raise ModelError(f"A worker has nlmebayes {__version__}, but the study has {release}. Install the same on all.")
     plan, scenario = pickle.loads(parcel)
     return run_batch(plan, scenario, numbers)
 

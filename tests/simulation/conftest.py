@@ -62,6 +62,4 @@ def assert_same():
     """To the last bit, in all but the time taken."""
     import xarray as xr
 
-    return lambda one, other: xr.testing.assert_identical(
-        one.drop_vars("seconds"), other.drop_vars("seconds")
-    )
+    return lambda one, other: xr.testing.assert_identical(one.drop_vars("seconds"), other.drop_vars("seconds"))

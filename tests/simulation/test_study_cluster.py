@@ -3,6 +3,7 @@
 import multiprocessing
 import os
 import signal
+import socket
 import subprocess
 import sys
 
@@ -23,9 +24,7 @@ def client():
         yield client
 
 
-def test_a_run_on_one_worker_that_is_killed_halfway_goes_on(
-    study, study_file, run, undisturbed, assert_same, tmp_path
-):
+def test_a_run_on_one_worker_that_is_killed_halfway_goes_on(study, study_file, run, undisturbed, assert_same, tmp_path):
     # It has no `__main__` guard, which a study does not need. It stops dead after storing four batches.
     (script := tmp_path / "script.py").write_text(
         "import os, signal\n"
@@ -53,9 +52,7 @@ def test_a_run_on_one_worker_that_is_killed_halfway_goes_on(
     assert _state_of_this_process() == before
 
 
-def test_two_workers_at_an_address_give_the_same_results(
-    study, run, undisturbed, assert_same, client, tmp_path
-):
+def test_two_workers_at_an_address_give_the_same_results(study, run, undisturbed, assert_same, client, tmp_path):
     from distributed import get_task_stream
 
     with get_task_stream(client) as stream:
@@ -87,9 +84,7 @@ def test_a_lost_worker_changes_nothing(study, run, undisturbed, assert_same, cli
 
 def test_a_method_of_ones_own_reaches_workers_that_cannot_import_it(study, run, client, tmp_path):
     design = {"groups": 6, "rows": 4}
-    results = run(
-        study(methods=["lme", _own], grid=None, design=design, replicates=1), tmp_path, scheduler=client
-    )
+    results = run(study(methods=["lme", _own], grid=None, design=design, replicates=1), tmp_path, scheduler=client)
     assert results["converged"].all(), results["message"].values
     np.testing.assert_allclose(
         results["loglik"].sel({"method": "_own"}), results["loglik"].sel({"method": "lme"}), atol=1e-6
@@ -124,6 +119,26 @@ def test_a_replicate_that_kills_its_workers_is_a_recorded_failure(study, run, tm
         results = run(chosen, tmp_path, workers=1)
     assert results["message"].item() == runner.CRASHED
     assert not results["converged"].any()
+
+
+@pytest.mark.slow
+def test_a_lost_scheduler_is_named_and_the_study_goes_on(study, run, undisturbed, assert_same, tmp_path):
+    with cluster.local_cluster(1) as own, pytest.MonkeyPatch.context() as patch:
+        add = Store.add
+        patch.setattr(Store, "add", lambda store, *batch: (add(store, *batch), own.cluster.close()))
+        with pytest.raises(ConnectionError, match="run the study again"):
+            run(study(), tmp_path, scheduler=own.scheduler.address)
+    assert_same(run(study(), tmp_path), undisturbed)
+
+
+def test_an_address_with_no_scheduler_is_named(study, run, tmp_path):
+    import dask
+
+    with socket.socket() as ours, dask.config.set({"distributed.comm.timeouts.connect": "0.5s"}):
+        ours.bind(("127.0.0.1", 0))  # and never listens
+        with pytest.raises(ConnectionError, match="No Dask scheduler answers"):
+            run(study(), tmp_path / "out", scheduler=f"tcp://127.0.0.1:{ours.getsockname()[1]}")
+    assert not (tmp_path / "out").exists()
 
 
 def test_missing_dask_is_named(study, run, tmp_path, monkeypatch):

@@ -82,18 +82,11 @@ def test_failed_fits_are_left_out_and_missing_intervals_are_misses(undisturbed):
     assert row[list(expected)].to_dict() == pytest.approx(expected)
 
     results["converged"].loc[own] = False
-    assert (
-        nb.Study.summary(results)
-        .iloc[0][["bias", "empirical_se", "coverage_wald", "difference"]]
-        .isna()
-        .all()
-    )
+    assert nb.Study.summary(results).iloc[0][["bias", "empirical_se", "coverage_wald", "difference"]].isna().all()
 
 
 def test_profile_intervals_are_the_fits_own_and_only_for_a_likelihood(study, run, tmp_path):
-    chosen = study(
-        methods=["pql", "lme"], intervals=["wald", "profile"], grid=None, design={"groups": 6, "rows": 4}
-    )
+    chosen = study(methods=["pql", "lme"], intervals=["wald", "profile"], grid=None, design={"groups": 6, "rows": 4})
     results = run(chosen, tmp_path, replicates=1)
     expected = nb.fit(nb.Model("y ~ 1 + (1|g)"), chosen.data("base", 1), "lme").intervals("profile")
     np.testing.assert_allclose(
@@ -117,13 +110,9 @@ def test_ranks_are_uniform_only_for_the_right_posterior(width, is_uniform):
 
 def test_a_calibration_draws_from_the_priors_and_ranks_the_truth(study, run, tmp_path):
     # With both deviations held, the posterior of the mean is normal, and so each rank is binomial.
-    model = nb.Model(
-        "y ~ 1 + (1|g)", fix={"sigma": 1, "sd(g:Intercept)": 0.5}, priors={"Intercept": "Normal(5, 0.5)"}
-    )
+    model = nb.Model("y ~ 1 + (1|g)", fix={"sigma": 1, "sd(g:Intercept)": 0.5}, priors={"Intercept": "Normal(5, 0.5)"})
     method = "nuts(draws=500, warmup=200, chains=2)"
-    chosen = study(
-        kind="calibration", model=model, truth=None, methods=[method], grid={"design": {"groups": [6]}}
-    )
+    chosen = study(kind="calibration", model=model, truth=None, methods=[method], grid={"design": {"groups": [6]}})
     results = run(chosen, tmp_path)
     truths, ranks = results["truth"].values.ravel(), results["rank"].values.ravel()
     assert stats.kstest(truths, "norm", (5, 0.5)).pvalue > 0.01

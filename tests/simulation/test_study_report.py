@@ -18,20 +18,13 @@ def test_the_command_writes_results_a_summary_plots_and_a_report(study_file, tmp
     text = study_file.read_text().replace("[grid]\n", f"[grid.'{HOSTILE}'.a]\n").replace("[6, 10]", "6")
     (tmp_path / "study.toml").write_text(f"title = '{HOSTILE}'\n{text}")
     out = tmp_path / "new" / "folder"
-    assert (
-        main(
-            ["study", str(tmp_path / "study.toml"), "--out", str(out), "--replicates", "4", "--workers", "0"]
-        )
-        == 0
-    )
+    assert main(["study", str(tmp_path / "study.toml"), "--out", str(out), "--replicates", "4", "--workers", "0"]) == 0
     printed = capsys.readouterr()
     assert "4/4" in printed.err and "sd(g:Intercept)" in printed.out and "4/4" not in printed.out
 
     results, table = xr.load_dataset(out / "results.nc", engine="h5netcdf"), pd.read_csv(out / "summary.csv")
     assert dict(results["estimate"].sizes) == {"scenario": 1, "replicate": 4, "method": 2, "parameter": 3}
-    np.testing.assert_allclose(
-        table["bias"], (results["estimate"].mean("replicate") - [10, 3, 1]).values.ravel()
-    )
+    np.testing.assert_allclose(table["bias"], (results["estimate"].mean("replicate") - [10, 3, 1]).values.ravel())
     assert set(table["scenario"]) == {f"'{HOSTILE}=a"}
 
     page = (out / "report.html").read_text()
@@ -54,9 +47,7 @@ def test_a_plot_shows_the_summarys_values_and_errors(undisturbed):
     (axes,) = nb.Study.plot(undisturbed, "rmse", ["sigma"]).axes
     points, _, (bars,) = axes.containers[0]
     np.testing.assert_allclose(points.get_xdata().astype(float), rows["rmse"])
-    np.testing.assert_allclose(
-        [np.ptp(bar[:, 0]) for bar in bars.get_segments()], 2 * 1.96 * rows["rmse_mcse"]
-    )
+    np.testing.assert_allclose([np.ptp(bar[:, 0]) for bar in bars.get_segments()], 2 * 1.96 * rows["rmse_mcse"])
     assert [label.get_text() for label in axes.get_yticklabels()] == ["groups=6", "groups=10"]
     assert len(nb.Study.plot(undisturbed, "seconds").axes) == 1
 

@@ -29,12 +29,8 @@ def test_a_replicate_is_regenerated_alone_and_every_method_saw_it(study, undistu
     data = study(replicates=1).data("groups=10", 9)
     means = data.groupby("g")["y"].mean()
     within = data.groupby("g")["y"].var().mean()
-    expected = [
-        [means.mean(), np.sqrt(means.var(ddof=lost) - within / 4), np.sqrt(within)] for lost in (0, 1)
-    ]
-    np.testing.assert_allclose(
-        undisturbed["estimate"].sel(scenario="groups=10", replicate=9), expected, rtol=1e-4
-    )
+    expected = [[means.mean(), np.sqrt(means.var(ddof=lost) - within / 4), np.sqrt(within)] for lost in (0, 1)]
+    np.testing.assert_allclose(undisturbed["estimate"].sel(scenario="groups=10", replicate=9), expected, rtol=1e-4)
 
 
 def test_data_depend_on_the_seed_the_scenario_and_the_number_alone(study):
@@ -56,9 +52,7 @@ def test_more_replicates_extend_a_study(study, run, begun, undisturbed, assert_s
     assert_same(run(study(), begun, replicates=5), undisturbed.isel(replicate=slice(5)))
 
 
-def test_a_finished_study_fits_nothing_and_may_be_retitled_and_reordered(
-    study, run, begun, undisturbed, monkeypatch
-):
+def test_a_finished_study_fits_nothing_and_may_be_retitled_and_reordered(study, run, begun, undisturbed, monkeypatch):
     monkeypatch.setattr(worker, "estimate", None)
     changed = study(
         title="New", reference="lme", methods=["lme(reml=True)", "lme"], grid={"design": {"groups": [10, 6]}}
@@ -191,6 +185,4 @@ def test_the_first_format_is_still_read(run, tmp_path):
     pd.testing.assert_frame_equal(nb.Study.summary(results), nb.Study.summary(saved))
     # The same seed still gives the data that those results came from.
     means = [study.data("groups=6", number)["y"].mean() for number in (1, 2, 3)]
-    np.testing.assert_allclose(
-        results["estimate"].sel(scenario="groups=6", parameter="Intercept").squeeze(), means
-    )
+    np.testing.assert_allclose(results["estimate"].sel(scenario="groups=6", parameter="Intercept").squeeze(), means)
