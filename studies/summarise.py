@@ -13,7 +13,7 @@ import nlmebayes as nb
 # Each study's measure, and its parameters if not all.
 FIGURES = {
     "pinheiro-bates": ("rms_difference", None),
-    "sparse-emax": ("median_bias", None),
+    "sparse-emax": ("bias", ["lEmax", "lED50", "lHill", "sd(subject:lEmax)", "sd(subject:lED50)", "sigma"]),
     "binary-clusters": ("median_bias", ["treated", "time", "sd(group:Intercept)"]),
     "few-groups": ("coverage", None),
     "calibration": ("ranks", None),
