@@ -25,9 +25,7 @@ MARKS = (
     ((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
 )
 # tomllib takes time and memory in the square of a dotted key's length.
-ENDLESS_KEY = re.compile(
-    rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MOST_KEY_PARTS}}}"""
-)
+ENDLESS_KEY = re.compile(rf"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')[ \t]*+){{{MOST_KEY_PARTS}}}""")
 ESCAPES = {'"': '\\"', "\\": "\\\\", "\n": "\\n", "\t": "\\t"}
 
 
@@ -39,9 +37,7 @@ def read_text(path: str | os.PathLike[str]) -> str:
         reason = getattr(error, "strerror", None) or error
         raise ModelError(f"The file cannot be opened ({reason}). Check the path.") from None
     if len(content) > MOST_BYTES:
-        raise ModelError(
-            f"The file has more than {MOST_BYTES:,} bytes. Check that it is the model, not data."
-        )
+        raise ModelError(f"The file has more than {MOST_BYTES:,} bytes. Check that it is the model, not data.")
     marked = [encoding for marks, encoding in MARKS if content.startswith(marks)]
     for encoding in marked or ("utf-8", "cp1252"):
         try:
@@ -55,14 +51,13 @@ def read_text(path: str | os.PathLike[str]) -> str:
 
 def read_arguments(text: str) -> dict[str, Any]:
     """The keyword arguments of the model that the text describes."""
-    content = _load(re.sub("\r\n?", "\n", text.lstrip("\ufeff")))
+    content = load_tables(re.sub("\r\n?", "\n", text.lstrip("\ufeff")))
     check_version(content.pop("format_version", FORMAT_VERSION))
     if "mean" in content:
         raise ModelError("A model file cannot hold a `mean` function. Write the mean in `formula`.")
     check_keys(content, FILE_KEYS)
     return {
-        key: _flatten(value) if key in TABLES and isinstance(value, dict) else value
-        for key, value in content.items()
+        key: flatten(value) if key in TABLES and isinstance(value, dict) else value for key, value in content.items()
     }
 
 
@@ -81,9 +76,7 @@ def misplaced_key_hint(arguments: Mapping[str, Any]) -> str:
     for table in TABLES:
         for key in arguments[table] if isinstance(arguments.get(table), dict) else ():
             if key in FILE_KEYS and key not in TABLES and (key != "sigma" or table in ("params", "define")):
-                return (
-                    f"\n{key} stands under [{table}] and so belongs to it. Move it above the first heading."
-                )
+                return f"\n{key} stands under [{table}] and so belongs to it. Move it above the first heading."
     return ""
 
 
@@ -102,7 +95,7 @@ def write_arguments(arguments: Mapping[str, Any]) -> str:
     return "\n".join(lines) + "\n"
 
 
-def _load(text: str) -> dict[str, Any]:
+def load_tables(text: str) -> dict[str, Any]:
     if ENDLESS_KEY.search(text):
         raise ModelError(f"A name has {MOST_KEY_PARTS} dots or more. Shorten it.")
     try:
@@ -131,7 +124,7 @@ def _not_toml(text: str, complaint: str) -> ModelError:
     return error_at(line, column, f"{message} {remedy}")
 
 
-def _flatten(table: dict[str, Any]) -> dict[str, Any]:
+def flatten(table: dict[str, Any]) -> dict[str, Any]:
     """TOML reads variance.power = 1 as a table within a table. Here the dot is part of the name."""
     flat: dict[str, Any] = {}
     pending = list(table.items())[::-1]

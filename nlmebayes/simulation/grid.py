@@ -107,7 +107,7 @@ def _read_sections(given: Sections, folder: Path) -> Sections:
             continue
         if name == "truth":
             value = value.estimates if isinstance(value, Fit) else value
-            sections[name] = toml_text._flatten(settings.table("`truth`", value, "{Intercept = 1.5}"))
+            sections[name] = toml_text.flatten(settings.table("`truth`", value, "{Intercept = 1.5}"))
         elif name == "design":
             is_data = isinstance(value, pd.DataFrame | str | os.PathLike)
             sections[name] = {"data": value} if is_data else settings.table("`design`", value, "{rows = 4}")
@@ -124,7 +124,7 @@ def _read_model(name: str, value: Any, folder: Path) -> Model | dict[str, Any]:
     if isinstance(value, str | os.PathLike):
         return Model.from_toml(folder / os.path.expanduser(value))
     return {
-        key: toml_text._flatten(entry) if key in TABLES and isinstance(entry, dict) else entry
+        key: toml_text.flatten(entry) if key in TABLES and isinstance(entry, dict) else entry
         for key, entry in settings.table(f"`{name}`", value, '{formula = "y ~ x + (1|g)"}').items()
     }
 

@@ -15,7 +15,7 @@ KEYS = (*PLAIN_KEYS, *SECTIONS, "grid")
 
 def read_study_file(path: str | os.PathLike[str], changes: dict[str, Any]) -> dict[str, Any]:
     text = toml_text.read_text(path).lstrip("\ufeff")
-    content = toml_text._load("\n".join(text.replace("\r\n", "\n").split("\r")))
+    content = toml_text.load_tables("\n".join(text.replace("\r\n", "\n").split("\r")))
     check_version(content.pop("format_version", FORMAT_VERSION), "The study file")
     if "formula" in content:
         raise ModelError('This is a model file. A study file names one, as in model = "model.toml".')

@@ -252,10 +252,7 @@ class Cell:
         place = series.t.rank().astype(int) if "order" in self._text else series.cumcount()
         rows = list(data.assign(series=series.ngroup(), place=place).itertuples())
         return np.array(
-            [
-                [1 if i is j else i.series == j.series and self.residual.between(i, j) for j in rows]
-                for i in rows
-            ],
+            [[1 if i is j else i.series == j.series and self.residual.between(i, j) for j in rows] for i in rows],
             dtype=float,
         )
 

@@ -76,9 +76,7 @@ def case(name):
     family, rng, count = FAMILIES[name], np.random.default_rng(4), GROUPS * ROWS
     data = pd.DataFrame({"g": np.arange(count) // ROWS, "x": rng.uniform(-1.5, 1.5, count), "side": 0})
     data = data.assign(known=rng.normal(0, 0.2, count), n=rng.integers(0, 6, count))
-    data["y"] = family.distribution(predictor(data, rng.normal(size=GROUPS)[data.g]), data).rvs(
-        random_state=rng
-    )
+    data["y"] = family.distribution(predictor(data, rng.normal(size=GROUPS)[data.g]), data).rvs(random_state=rng)
     if name == "censored":
         data = data.assign(side=np.select([data.y < -0.5, data.y > 1.5], [-1, 1]), y=data.y.clip(-0.5, 1.5))
     model = nb.Model(f"{family.left} ~ a + exp(b) * x", PARAMS, **family.arguments)

@@ -129,3 +129,40 @@ def test_default_priors_follow_the_units(example):
     for name in ("xmid", "scal"):
         error = 4 * np.sqrt(2) * monte_carlo_errors(days)[name]
         assert seconds.estimates[name] / 86400 == pytest.approx(days.estimates[name], abs=error)
+
+
+def censored_sleep(data):
+    return data.assign(side=-(data.Reaction < 230).astype(int), Reaction=data.Reaction.clip(lower=230))
+
+
+def widely_crossed(data):
+    """Too many groups for the sampler to factor together."""
+    rng = np.random.default_rng(0)
+    a, b = rng.integers(250, size=(2, 2000))
+    return pd.DataFrame({"a": a, "b": b, "y": rng.normal(rng.normal(size=250)[a] + rng.normal(size=250)[b])})
+
+
+STRUCTURES = {
+    "unstructured": ("orthodont", "distance ~ age", {"correlation": "unstructured(group=Subject)"}),
+    "arma": ("ovary", "follicles ~ sine + (1|Mare)", {"correlation": "arma(p=2, q=0)"}),
+    "car1": ("ovary", "follicles ~ sine + (1|Mare)", {"correlation": "car1(Time)", "variance": "exponential(Time)"}),
+    "strata": ("orthodont", "distance ~ age", {"correlation": "exchangeable(group=Subject)", "variance": "by(Sex)"}),
+    "const_power": ("theoph", None, {"variance": "const_power()"}),
+    "student": ("sleepstudy", "Reaction ~ Days + (Days|Subject)", {"family": "student", "fix": {"Days": 10}}),
+    "negative_binomial": ("cbpp", "incidence ~ period + offset(log(size))", {"family": "negative_binomial"}),
+    "censored": ("sleepstudy", "Reaction | cens(side) ~ Days + (1|Subject)", {}, censored_sleep),
+    "crossed": ("sleepstudy", "y ~ 1 + (1|a) + (1|b)", {}, widely_crossed),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_default_priors_leave_each_structure_near_its_likelihood_fit(example, structure):
+    name, formula, arguments, *prepare = STRUCTURES[structure]
+    model, data = example(name)
+    model = nb.Model(formula, **arguments) if formula else model.update(**arguments)
+    data = prepare[0](data) if prepare else data
+    fit = nb.fit(model, data, "nuts", chains=1, warmup=200, draws=300, target_accept=0.9, seed=1, progress=False)
+    laplace = nb.fit(model, data)
+    assert (abs(fit.estimates - laplace.estimates) <= 1.2 * fit.std_errors).all(), (fit, laplace)
+    assert nb.fit(model.update(priors=fit.priors), data).converged

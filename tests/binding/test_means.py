@@ -77,9 +77,7 @@ def test_a_recursion_with_an_initial_value_ties_and_an_undefined_branch():
     """A steady state replaces the history where a dosing interval is given, and is 1/0 where none is."""
     rng = np.random.default_rng(3)
     data = pd.DataFrame({"id": np.repeat(list("abcd"), 9), "t": np.tile([0, 1, 1, 2, 4, 4, 7, 8, 11], 4)})
-    data = data.assign(
-        dose=rng.choice([0, 0, 2.0], 36), w=rng.normal(size=36), every=np.tile([0] * 6 + [3, 0, 0], 4)
-    )
+    data = data.assign(dose=rng.choice([0, 0, 2.0], 36), w=rng.normal(size=36), every=np.tile([0] * 6 + [3, 0, 0], 4))
     data = data.sort_values("t", ascending=False, kind="stable", ignore_index=True)
 
     def mean(base, rate, slope):

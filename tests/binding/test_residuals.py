@@ -18,9 +18,7 @@ def correlated(correlation):
 def dense_loglik(data, correlation):
     """`correlation` is the matrix of one subject's rows."""
     return sum(
-        stats.multivariate_normal.logpdf(
-            rows.Reaction, 250 + 10 * rows.Days, 30**2 + 25**2 * correlation(rows)
-        )
+        stats.multivariate_normal.logpdf(rows.Reaction, 250 + 10 * rows.Days, 30**2 + 25**2 * correlation(rows))
         for _, rows in data.groupby("Subject")
     )
 
@@ -129,9 +127,7 @@ def test_crossed_effects_need_the_correlations_group(example):
 
 
 def test_dense_blocks_have_limits():
-    data = pd.DataFrame(
-        {"y": np.sin(np.arange(1240)), "g": np.arange(1240) // 620, "c": np.arange(1240) % 31}
-    )
+    data = pd.DataFrame({"y": np.sin(np.arange(1240)), "g": np.arange(1240) // 620, "c": np.arange(1240) % 31})
     with pytest.raises(nb.DataError, match="limit of 1000 rows"):
         nb.fit(nb.Model("y ~ 1", correlation="arma(p=1, q=1)"), data)
     with pytest.raises(nb.ModelError, match="31 random effects, and the limit is 30"):

@@ -18,9 +18,7 @@ def test_agq_adds_nodes_until_the_toenail_fit_settles(example, fitted):
     assert fit.sd.iloc[0] == pytest.approx(4.007, abs=1e-3)
     assert fitted("toenail", "agq", nodes=1).sd.iloc[0] == pytest.approx(4.57, abs=0.01)
     assert f"{fit.diagnostics['nodes']} nodes" in str(fit)
-    assert (
-        abs(nb.loglik(*example("toenail"), "agq", nodes=300, at=fit) - fit.loglik) < fit.diagnostics["error"]
-    )
+    assert abs(nb.loglik(*example("toenail"), "agq", nodes=300, at=fit) - fit.loglik) < fit.diagnostics["error"]
 
 
 def test_a_grid_that_would_take_hours_is_refused_with_its_size():

@@ -134,9 +134,7 @@ CURVES = {
 def test_a_self_starting_curve_needs_no_start(curve):
     formula, truth, longest = CURVES[curve]
     names, rng = ["A", "b", "c", "d"][: len(truth)], np.random.default_rng(2)
-    data = pd.DataFrame(
-        {"g": np.repeat(range(12), 12), "x": np.tile(np.linspace(0, 1, 12) ** 1.5, 12) * longest}
-    )
+    data = pd.DataFrame({"g": np.repeat(range(12), 12), "x": np.tile(np.linspace(0, 1, 12) ** 1.5, 12) * longest})
     mean = formula(data.x, truth[0] * (1 + 0.1 * rng.standard_normal(12))[data.g], *truth[1:])
     data["y"] = mean + 0.03 * mean.std() * rng.standard_normal(len(data))
     fit = nb.fit(nb.Model(f"y ~ {curve} ~ (A|g)"), data)

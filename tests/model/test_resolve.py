@@ -50,7 +50,7 @@ def test_the_three_part_form_ties_the_effects_of_one_bracket():
 
 def test_nlmers_formula_for_a_self_starting_curve_pastes_in():
     curve = "y ~ SSlogis(Time, Asym, xmid, scal)"
-    assert resolve(f"{curve} ~ Asym|g") == resolve(curve, {"Asym": "(1|g)", "xmid": "1", "scal": "1"})
+    assert vars(resolve(f"{curve} ~ Asym|g")) == vars(resolve(curve, {"Asym": "(1|g)", "xmid": "1", "scal": "1"}))
 
 
 def test_defines_in_the_data_alone_are_written_out_everywhere():

@@ -15,9 +15,7 @@ from tests.approximations.dense import normal_loglik
 GROUPS, VISITS = 60, 6
 EFFECTS = ["Intercept", "x", "z"]
 SDS = [f"sd(g:{name})" for name in EFFECTS]
-CORS = {
-    pair: "cor(g:{},{})".format(*(EFFECTS[i] for i in pair)) for pair in itertools.combinations(range(3), 2)
-}
+CORS = {pair: "cor(g:{},{})".format(*(EFFECTS[i] for i in pair)) for pair in itertools.combinations(range(3), 2)}
 LAGS = np.abs(np.subtract.outer(range(VISITS), range(VISITS)))
 THREE_EFFECTS = nb.Model("y ~ x + z + (x + z|p|g)")
 
@@ -73,16 +71,12 @@ def assert_is_the_maximum(fit, data, residual=lambda values: np.eye(VISITS), tie
 
     steps = 1e-3 * np.eye(len(free))
     assert fit.loglik == pytest.approx(loglik(0), abs=1e-7)
-    assert np.array([loglik(step) - loglik(-step) for step in steps / 10]) / 2e-4 == pytest.approx(
-        0, abs=1e-3
-    )
+    assert np.array([loglik(step) - loglik(-step) for step in steps / 10]) / 2e-4 == pytest.approx(0, abs=1e-3)
     if not reml:
         hessian = np.zeros_like(steps)
         for i, j in zip(*np.triu_indices(len(free)), strict=True):
             both, apart = steps[i] + steps[j], steps[i] - steps[j]
-            hessian[i, j] = hessian[j, i] = (
-                loglik(both) + loglik(-both) - loglik(apart) - loglik(-apart)
-            ) / 4e-6
+            hessian[i, j] = hessian[j, i] = (loglik(both) + loglik(-both) - loglik(apart) - loglik(-apart)) / 4e-6
         assert np.diagonal(np.linalg.inv(-hessian)) == pytest.approx(1, rel=0.01)
         assert fit.aic == pytest.approx(2 * len(free) - 2 * fit.loglik)
 
@@ -174,17 +168,13 @@ def noise(seed):
     ids=str,
 )
 def test_noise_gives_singular_fits_that_converge(change):
-    fits = {
-        seed: nb.fit(THREE_EFFECTS.update(**change), noise(seed)) for seed in (0, 1, 2, 3, 4, 6, 7, 8, 9, 11)
-    }
+    fits = {seed: nb.fit(THREE_EFFECTS.update(**change), noise(seed)) for seed in (0, 1, 2, 3, 4, 6, 7, 8, 9, 11)}
     assert {seed: fit.messages for seed, fit in fits.items() if not fit.converged} == {}
     assert all(np.isfinite(fit.se).all() for fit in fits.values())
     assert any(fit.singular for fit in fits.values())
 
 
-@pytest.mark.parametrize(
-    ("fix", "seed"), [({"cor(g:x,z)": 0.5}, 27), ({"cor(g:Intercept,x)": 1}, 12)], ids=str
-)
+@pytest.mark.parametrize(("fix", "seed"), [({"cor(g:x,z)": 0.5}, 27), ({"cor(g:Intercept,x)": 1}, 12)], ids=str)
 def test_a_vanished_effect_leaves_correlations_that_agree_with_the_held_one(fix, seed):
     model = THREE_EFFECTS.update(fix=fix)
     fit = nb.fit(model, noise(seed))
@@ -221,9 +211,7 @@ RESIDUALS = [
     ({"correlation": "banded(t, order=2, group=g)"}, by_pair),
     (
         {"variance": ["const_power(t)", "by(late)"], "fix": {"variance.power": 1.5}},
-        lambda v: (
-            np.diag((v["variance.const"] + TIMES**1.5) * np.repeat([1, v["variance.ratio[True]"]], 3)) ** 2
-        ),
+        lambda v: np.diag((v["variance.const"] + TIMES**1.5) * np.repeat([1, v["variance.ratio[True]"]], 3)) ** 2,
     ),
 ]
 SLOW_RESIDUALS = [

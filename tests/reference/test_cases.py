@@ -45,9 +45,7 @@ def test_a_known_fit_is_reproduced(case):
     assert fit.converged, fit.messages
     assert fit.loglik == pytest.approx(expected.get("loglik"), abs=tolerances.get("loglik"))
     for name, value in expected.get("fixed", {}).items():
-        assert fit.fixed[name] == pytest.approx(value, abs=tolerances["fixed"] * case["yardsticks"][name]), (
-            name
-        )
+        assert fit.fixed[name] == pytest.approx(value, abs=tolerances["fixed"] * case["yardsticks"][name]), name
     for name, value in expected.get("se", {}).items():
         assert fit.se[name] == pytest.approx(value, rel=SE_TOLERANCE), name
     for name, value in expected.get("sd", {}).items():

@@ -11,7 +11,7 @@ from approximations.methods.rules import MOST_NODES, ProductRule, SparseRule
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import ModelError
 from nlmebayes.estimation.climbing import maximum_likelihood
-from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.estimate import Estimate, NoMaximum
 from nlmebayes.estimation.likelihood import Likelihood
 from nlmebayes.estimation.methods.base import HESSIANS, Method
 from nlmebayes.estimation.methods.laplace import Laplace
@@ -69,6 +69,8 @@ class Quadrature(Method):
     def refine(self, bound: BoundModel, pilot: Estimate) -> Estimate:
         if self.nodes is not None:
             return super().refine(bound, pilot)
+        if any(isinstance(failure, NoMaximum) for failure in pilot.failures):
+            return replace(self, nodes=self._ladder[1]).refine(bound, pilot)  # no grid would settle
         estimate, nodes = pilot, 0
         while True:
             wanted, error, shift = self.settle(bound, estimate.values, estimate, least=nodes)
