@@ -9,6 +9,8 @@ markdown_extensions:
 validation:
   omitted_files: warn
   anchors: warn
+hooks:
+  - .ci/mkdocs_hooks.py
 plugins:
   - search
   - mkdocstrings:
@@ -35,6 +37,13 @@ nav:
       - command-line.md
       - coming-from.md
       - troubleshooting.md
+  - Findings:
+      - findings/README.md
+      - findings/pinheiro-bates/README.md
+      - findings/sparse-emax/README.md
+      - findings/binary-clusters/README.md
+      - findings/few-groups/README.md
+      - findings/calibration/README.md
   - Reference:
       - api.md
       - formats.md

@@ -16,10 +16,10 @@ from nlmebayes.compute import disk
 MOST_PROGRAMS = 128
 # All that changes how a function is traced, and that a caller may have set.
 SETTINGS = ("jax_default_matmul_precision", "jax_default_prng_impl", "jax_threefry_partitionable")
-# Handing small sums to a library or to other threads costs more than it saves, and the older code generator
-# compiles sooner. Each set is tried in turn, as a compiler refuses options that it does not know.
-_IN_PLACE = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_enable_concurrency_optimized_scheduler": False}
-COMPILER_OPTIONS: tuple[dict[str, Any], ...] = ({**_IN_PLACE, "xla_cpu_use_fusion_emitters": False}, _IN_PLACE, {})
+# Handing small sums to a library or to other threads costs more than it saves.
+IN_PLACE = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_enable_concurrency_optimized_scheduler": False}
+# The older code generator compiles sooner, but turns a scatter into a slow loop.
+OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 # Unoptimised code compiles three times as fast and runs a third as fast, which suits little work.
 UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
@@ -92,7 +92,11 @@ def _obtain(
 
 
 def _compile(lowered: Any, optimise: bool) -> Any:
-    for options in COMPILER_OPTIONS if jax.default_backend() == "cpu" else ():
+    """Sets of options are tried in turn, as a compiler refuses those that it does not know."""
+    choices: list[dict[str, Any]] = []
+    if jax.default_backend() == "cpu":
+        choices = [IN_PLACE, {}] if "scatter" in lowered.as_text() else [IN_PLACE | OLDER_GENERATOR, IN_PLACE, {}]
+    for options in choices:
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return lowered.compile(compiler_options=options if optimise else options | UNOPTIMISED)
     return lowered.compile()
