@@ -133,6 +133,7 @@ def test_a_lost_scheduler_is_named_and_the_study_goes_on(study, run, undisturbed
 
 def test_an_address_with_no_scheduler_is_named(study, run, tmp_path):
     import dask
+    import distributed  # noqa: F401  (its defaults must be there first, or undoing the setting removes them)
 
     with socket.socket() as ours, dask.config.set({"distributed.comm.timeouts.connect": "0.5s"}):
         ours.bind(("127.0.0.1", 0))  # and never listens
