@@ -25,7 +25,7 @@ class Packing:
         shapes = [(self.coefficients,), *((size, size) for size in self.effects), *dict(self.residual).values()]
         pieces, start = [], 0
         for shape in shapes:
-            pieces.append(vector[start : start + math.prod(shape)].reshape(shape))
+            pieces.append(vector[..., start : start + math.prod(shape)].reshape((*vector.shape[:-1], *shape)))
             start += math.prod(shape)
         first = 1 + len(self.effects)
         return pieces[0], pieces[1:first], dict(zip(dict(self.residual), pieces[first:], strict=True))

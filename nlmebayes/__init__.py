@@ -13,8 +13,9 @@ if TYPE_CHECKING:
     from nlmebayes.loading import load
     from nlmebayes.model.model import Model
     from nlmebayes.results.anova import anova
+    from nlmebayes.results.density import numpyro_model, problem
     from nlmebayes.results.fit import Fit
-    from nlmebayes.results.functions import fit, loglik, numpyro_model, problem, simulate
+    from nlmebayes.results.functions import fit, loglik, simulate
     from nlmebayes.simulation.study import Study
 
 # Each name is imported when first used, so that the command line can answer before JAX has loaded.
@@ -30,8 +31,8 @@ _HOMES = {
     "fit": "results.functions",
     "load": "loading",
     "loglik": "results.functions",
-    "numpyro_model": "results.functions",
-    "problem": "results.functions",
+    "numpyro_model": "results.density",
+    "problem": "results.density",
     "simulate": "results.functions",
 }
 

@@ -1,7 +1,10 @@
-"""What a user's mistakes raise, and the phrases that such messages share."""
+"""What a user's mistakes raise, how doubts reach them, and the phrases that such messages share."""
 
 import difflib
-from collections.abc import Iterable
+import inspect
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class ModelError(ValueError):
@@ -24,3 +27,25 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     by_lower_case = {str(each).lower(): str(each) for each in known}
     nearest = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
     return f" Did you mean {by_lower_case[nearest[0]]!r}?" if nearest else ""
+
+
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Says which argument, file or scenario a mistake is in."""
+    try:
+        yield
+    except (ModelError, DataError) as error:
+        raise type(error)(f"In {place}: {error}") from None
+
+
+def reason(error: Exception) -> str:
+    """For a record of a fit that failed."""
+    return str(error) if isinstance(error, ModelError | DataError) else f"{type(error).__name__}: {error}"
+
+
+def warn(message: str) -> None:
+    """Points at the caller's own line, however deep in this package the doubt arose."""
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("nlmebayes."):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, stacklevel=depth)

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING
 
 from nlmebayes.errors import DataError, ModelError
 from nlmebayes.model.model import Model
-from nlmebayes.output.storage import fitted_from, read_tree
+from nlmebayes.output.netcdf import read_tree
+from nlmebayes.output.storage import fitted_from
 from nlmebayes.results.fit import Fit
 
 if TYPE_CHECKING:

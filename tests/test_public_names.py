@@ -6,7 +6,7 @@ import sys
 
 import nlmebayes as nb
 from approximations.problem import Curvature
-from nlmebayes.results.functions import BoundProblem
+from nlmebayes.results.density import BoundProblem
 
 
 def public(thing):

@@ -112,3 +112,16 @@ class Layout(ABC):
         """J'WJ for each unit, from the mean's derivatives along `directions`, plus any term of each row's own."""
         products = jacobian[:, None] * weighted
         return (products if extra is None else products + extra).sum(2)
+
+
+class OneCluster(Layout):
+    """A layout in which something ties every unit to every other."""
+
+    def sum_units(self, values: Array) -> Array:
+        return values.sum(-1, keepdims=True)
+
+    def sum_groups(self, values: tuple[Array, ...]) -> Array:
+        return jnp.concatenate(values).sum(keepdims=True)
+
+    def for_groups(self, values: Array) -> tuple[Array, ...]:
+        return (values,) * len(self.shapes)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from approximations.layouts.base import Effects, Factor, Layout
+from approximations.layouts.base import Effects, Factor, Layout, OneCluster
 from approximations.layouts.dense import DenseRoot
 from approximations.pytrees import Leaf, pytree
 from approximations.theta import Theta
@@ -18,7 +18,7 @@ Local = tuple[Array, Array]  # the inner layout's local effects, and the shift o
 
 
 @pytree
-class Bordered(Layout):
+class Bordered(OneCluster):
     """The last of the effects, of shape (coefficients, 1), is added to the coefficients."""
 
     inner: Layout
@@ -38,15 +38,6 @@ class Bordered(Layout):
 
     def spread(self, u: Effects) -> Local:
         return self.inner.spread(u[:-1]), u[-1][:, 0]
-
-    def sum_units(self, values: Array) -> Array:
-        return values.sum(-1, keepdims=True)
-
-    def sum_groups(self, values: tuple[Array, ...]) -> Array:
-        return jnp.concatenate(values).sum(keepdims=True)
-
-    def for_groups(self, values: Array) -> tuple[Array, ...]:
-        return (values,) * len(self.shapes)
 
     def log_prior(self, u: Effects) -> Array:
         # A flat prior brings no 2π to cancel that of the integral.

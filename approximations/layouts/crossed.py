@@ -9,13 +9,13 @@ import numpy as np
 from jax import Array
 
 from approximations.layouts import blocks
-from approximations.layouts.base import Effects, Factor, Layout
+from approximations.layouts.base import Effects, Factor, OneCluster
 from approximations.layouts.dense import DenseRoot, inverse_from
 from approximations.pytrees import Leaf, pytree, static
 
 
 @pytree
-class Crossed(Layout):
+class Crossed(OneCluster):
     """A factor has several slots where one unit, such as a series of doses, runs through several groups."""
 
     groups: tuple[Leaf, ...]  # for each slot, each unit's group
@@ -32,15 +32,6 @@ class Crossed(Layout):
     def spread(self, u: Effects) -> Array:
         slots = zip(self.levels, self.groups, strict=True)
         return jnp.concatenate([blocks.gather(u[level], groups) for level, groups in slots])
-
-    def sum_units(self, values: Array) -> Array:
-        return values.sum(-1, keepdims=True)
-
-    def sum_groups(self, values: tuple[Array, ...]) -> Array:
-        return jnp.concatenate(values).sum(keepdims=True)
-
-    def for_groups(self, values: Array) -> tuple[Array, ...]:
-        return (values,) * len(self.shapes)
 
     def factor(self, curvature: Array) -> "CrossedFactor":
         leads = np.repeat(self.levels, [self.shapes[level][0] for level in self.levels]) == self.lead

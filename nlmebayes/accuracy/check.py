@@ -16,6 +16,7 @@ from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.estimation.likelihood import Likelihood, Total
 from nlmebayes.estimation.methods.laplace import Laplace
 from nlmebayes.estimation.sensitivity import natural_gradient, newton_step
+from nlmebayes.inference.draws import separate_draws
 from nlmebayes.parameters.space import Parameters
 
 STEP = 1e-3  # of a difference, in standard errors
@@ -119,7 +120,7 @@ def _of_maximum(fitted: Fitted, standard: Standard) -> Deviation:
 
 def _of_sampler(fitted: Fitted, standard: Standard) -> Deviation:
     """Some draws are weighted by the exact likelihood over Laplace's, to see where their mean goes."""
-    estimate, draws = fitted.estimate, fitted.draws(REWEIGHTED_DRAWS, np.random.default_rng(0)).values
+    estimate, draws = fitted.estimate, separate_draws(fitted, REWEIGHTED_DRAWS, np.random.default_rng(0)).values
     likelihood, total = standard.method.evaluate(fitted.bound, estimate.values)
     laplace, own = Laplace().evaluate(fitted.bound, estimate.values)
     logs = np.array([likelihood.at(draw).value - laplace.at(draw).value for draw in draws])
@@ -178,11 +179,9 @@ def _gradient_after(fitted: Fitted, likelihood: Likelihood, total: Total, step: 
 
 
 def _moved(parameters: Parameters, values: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """Along a line on the scales without bounds, which sets out as `step` does."""
     moved = values.copy()
     for place in np.flatnonzero(step):
-        limits, value = parameters.items[place].range, values[place]
-        moved[place] = limits.constrain(limits.unconstrain(value) + step[place] / limits.slope(value))
+        moved[place] = parameters.items[place].range.moved(values[place], step[place])
     return moved
 
 

@@ -3,7 +3,6 @@
 NumPyro's own `MCMC` compiles again on every run and cannot be used from several threads.
 """
 
-import sys
 import threading
 import time
 from collections.abc import Callable
@@ -15,12 +14,12 @@ import numpy as np
 from jax import Array, lax
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import ParamInfo
-from tqdm import tqdm
 
 from nlmebayes.bayes.posterior import Joint, Marginal, Position
 from nlmebayes.compute.programs import compiled
 from nlmebayes.compute.threads import in_parallel
 from nlmebayes.errors import ModelError
+from nlmebayes.progress import progress_bar
 
 Target = Joint | Marginal
 BLOCK = 50  # the most iterations in one call
@@ -41,7 +40,7 @@ def run_chains(
     target: Target, *, chains: int, warmup: int, draws: int, accept: float, rng: np.random.Generator, progress: bool
 ) -> Chains:
     stop, streams = threading.Event(), rng.spawn(chains)
-    bar = tqdm(total=chains * (warmup + draws), desc="nuts", file=sys.stderr, disable=not progress, leave=False)
+    bar = progress_bar(range(chains * (warmup + draws)), "nuts", "it", shown=progress, leave=False)
 
     def run(stream: np.random.Generator) -> Any:
         try:

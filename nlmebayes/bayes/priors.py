@@ -12,13 +12,12 @@ from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import ModelError, listing
 from nlmebayes.model.prior_text import prior_text
 from nlmebayes.parameters.blocks import Block, CorrelationMatrix, Covariance, Held
-from nlmebayes.parameters.parameter import REAL, Range
+from nlmebayes.parameters.parameter import COMPLEX_STEP, REAL, Range
 from nlmebayes.parameters.space import Parameters
 
 # Keys that stand for every parameter of a kind.
 KINDS = ("sd", "cor", "correlation")
 UNIFORM_MATRIX = "LKJ(1)"
-COMPLEX_STEP = 1e-30
 
 
 @dataclass(frozen=True)

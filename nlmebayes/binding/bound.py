@@ -23,7 +23,7 @@ from nlmebayes.binding.units import Units, form_units
 from nlmebayes.data.labels import Labels
 from nlmebayes.data.table import Table
 from nlmebayes.errors import DataError, ModelError
-from nlmebayes.model.columns import group_names, response_names
+from nlmebayes.model.columns import group_names, response_names, specify
 from nlmebayes.model.model import Model
 from nlmebayes.model.specification import Specification
 from nlmebayes.parameters.space import Parameters
@@ -148,10 +148,10 @@ def bind(model: Model, data: Data, *, with_response: bool = True) -> BoundModel:
     frame = as_frame(model, data)
     columns = [str(name) for name in frame.columns]
     absent = [] if with_response else [name for name in response_names(model) if name not in columns]
-    specification = model._resolve([*columns, *absent])
+    specification = specify(model, [*columns, *absent])
     needed = mean_columns(specification) + residual_columns(specification)
     if any(name in absent for name in needed):
-        specification = model._resolve(columns)  # which says what is missing
+        specification = specify(model, columns)  # which says what is missing
     source = Table(frame, [name for name in specification.columns if name not in absent])
     rows = select_rows(specification, source, with_response=with_response)
     structure = Structure.learn(specification, rows)

@@ -1,6 +1,5 @@
 """Residual correlation: the series that it acts within, their times, and its parameters."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -13,7 +12,7 @@ from nlmebayes.binding.rows import Rows
 from nlmebayes.binding.strata import Strata
 from nlmebayes.data.column import Floats, Mask
 from nlmebayes.data.labels import Integers, Labels, combine, label_text
-from nlmebayes.errors import DataError, ModelError
+from nlmebayes.errors import DataError, ModelError, warn
 from nlmebayes.language.tree import Name
 from nlmebayes.model.specification import CorrelationTerm
 from nlmebayes.parameters import correlations
@@ -68,7 +67,7 @@ class Correlation:
             )
         learnt = cls(term, groupings, Strata.learn(term.strata, rows), tuple(visits), lags, int(lengths.max()), gap)
         for note in learnt.notes:
-            warnings.warn(note, stacklevel=2)
+            warn(note)
         return learnt
 
     @property

@@ -1,6 +1,5 @@
 """The linear predictor of each of the mean's parameters: its coefficients, and its random effects."""
 
-import warnings
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -8,8 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nlmebayes.binding.rows import Rows
-from nlmebayes.data.design import Coding, aliased
-from nlmebayes.errors import ModelError, listing
+from nlmebayes.data.aliasing import aliased
+from nlmebayes.data.design import Coding
+from nlmebayes.errors import ModelError, listing, warn
 from nlmebayes.language.tree import Expression
 from nlmebayes.model.specification import LINEAR_PREDICTOR, Specification
 from nlmebayes.parameters import correlations
@@ -134,7 +134,7 @@ def _without_aliases(predictor: Predictor, rows: Rows, fix: Mapping[str, float])
     if not redundant:
         return predictor
     dropped = tuple(names[column] for column in redundant)
-    warnings.warn(aliasing_note(dropped), stacklevel=2)
+    warn(aliasing_note(dropped))
     kept = np.setdiff1d(np.arange(len(names)), redundant).tolist()
     return replace(predictor, coding=predictor.coding.keep(kept), dropped=dropped)
 

@@ -16,11 +16,10 @@ from nlmebayes.data.column import NUMBER, Floats
 from nlmebayes.errors import DataError
 from nlmebayes.language.expression import show
 from nlmebayes.language.tree import Name
+from nlmebayes.model.families import CONTINUOUS
 from nlmebayes.model.specification import Specification
 from nlmebayes.parameters.blocks import Block
 from nlmebayes.parameters.parameter import POSITIVE, Parameter
-
-CONTINUOUS = ("gaussian", "student")
 
 
 class Outcome(NamedTuple):

@@ -31,8 +31,8 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def read_model(path: str, methods: Iterable[str]) -> "Model":
     """The methods' names and options are checked later, since only their own code knows them."""
+    from nlmebayes.errors import located
     from nlmebayes.language.calls import parse_literal_call
-    from nlmebayes.language.syntax import located
     from nlmebayes.model.model import Model
 
     model = Model.from_toml(path)
@@ -44,10 +44,10 @@ def read_model(path: str, methods: Iterable[str]) -> "Model":
 
 def read_table(path: str, model: "Model") -> "pd.DataFrame":
     from nlmebayes.data.read import read_data
-    from nlmebayes.model.columns import group_names
+    from nlmebayes.model.columns import group_names, specify
 
     frame = read_data(path, labels=group_names(model))
-    model._resolve(frame.columns)  # which finds a misspelt column
+    specify(model, frame.columns)  # which finds a misspelt column
     return frame
 
 

@@ -10,7 +10,8 @@ from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.methods.nuts import Nuts
 from nlmebayes.estimation.methods.registry import MethodLike, read_method
 from nlmebayes.model.model import Model
-from nlmebayes.results.arguments import Values, read_seed, read_start
+from nlmebayes.options import read_seed
+from nlmebayes.results.arguments import Values, read_start
 
 
 def compare(

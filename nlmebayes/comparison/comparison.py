@@ -11,7 +11,7 @@ from nlmebayes.comparison.dataset import build_dataset
 from nlmebayes.comparison.lineup import Lineup
 from nlmebayes.comparison.verdict import verdict
 from nlmebayes.data.write import require_absent
-from nlmebayes.inference.options import read_choice
+from nlmebayes.options import read_choice
 from nlmebayes.results.fit import Fit
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ class Comparison:
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes one netCDF file with every fit and the reference, which `nb.load` opens."""
         from nlmebayes.comparison.storage import comparison_tree
-        from nlmebayes.output.storage import write_tree
+        from nlmebayes.output.netcdf import write_tree
 
         require_absent(path, overwrite)
         write_tree(comparison_tree(self._lineup, self._dataset), path, "comparison", overwrite=overwrite)

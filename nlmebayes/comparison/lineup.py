@@ -7,7 +7,7 @@ import numpy as np
 
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.compute.programs import seconds_compiling
-from nlmebayes.errors import DataError, ModelError
+from nlmebayes.errors import reason
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.estimation.fitting import estimate
@@ -57,10 +57,6 @@ def fit_all(bound: BoundModel, methods: Mapping[str, Method], start: Mapping[int
         except Exception as error:  # a researcher's own method may raise anything, and the others go on
             failures[label] = reason(error)
     return Lineup(Fitted(bound, Laplace(), pilot), tuple(methods), fits, failures)
-
-
-def reason(error: Exception) -> str:
-    return str(error) if isinstance(error, ModelError | DataError) else f"{type(error).__name__}: {error}"
 
 
 def _beside(pilot: Estimate, bound: BoundModel, method: Method, start: Mapping[int, float]) -> Estimate:

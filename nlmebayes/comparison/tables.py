@@ -9,7 +9,7 @@ from nlmebayes.inference.intervals import wald
 
 QUANTITIES = ("estimate", "std_error", "lower", "upper")
 LEVEL = 0.95
-TAILS = {"lower": (1 - LEVEL) / 2, "upper": (1 + LEVEL) / 2}
+ENDS = ("lower", "upper")
 
 
 def by_parameter(lineup: Lineup, quantity: str) -> pd.DataFrame:
@@ -21,8 +21,7 @@ def by_parameter(lineup: Lineup, quantity: str) -> pd.DataFrame:
 
 def _read(fitted: Fitted, quantity: str) -> np.ndarray:
     estimate = fitted.estimate
-    if quantity not in TAILS:
+    if quantity not in ENDS:
         return estimate.values if quantity == "estimate" else estimate.std_errors
-    if estimate.posterior is not None:
-        return np.quantile(estimate.posterior.values, TAILS[quantity], axis=(0, 1))
-    return wald(fitted, LEVEL)[:, list(TAILS).index(quantity)]
+    ends = wald(fitted, LEVEL) if estimate.posterior is None else estimate.posterior.intervals(LEVEL)
+    return ends[:, ENDS.index(quantity)]

@@ -14,15 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from nlmebayes.data.aliasing import aliased
 from nlmebayes.data.column import NUMBER, Floats
 from nlmebayes.data.evaluate import evaluate, inputs_missing
 from nlmebayes.data.labels import Integers, Labels, find_labels, label_text
 from nlmebayes.data.table import Table
 from nlmebayes.errors import DataError, listing, suggestion
 from nlmebayes.language.tree import Factor, Name, Term
-
-__all__ = ["Coding", "aliased"]
 
 MOST_COLUMNS = 2000
 MOST_CELLS = 500_000_000  # 4 GB

@@ -21,11 +21,6 @@ class Table:
     """A private copy of some columns of a DataFrame. The arrays that it hands out are read-only."""
 
     def __init__(self, frame: pd.DataFrame, columns: Sequence[str]) -> None:
-        if not isinstance(frame, pd.DataFrame):
-            raise DataError(
-                f"The data must be a pandas DataFrame or a file's path, not {type(frame).__name__}. "
-                "pd.DataFrame(data) converts a dict of columns, and data.to_pandas() most other tables."
-            )
         self._columns = {name: Column(_copy(frame[key])) for name, key in _find(frame, columns).items()}
         if len(frame) == 0:
             raise DataError("The data have no rows. Check the file, or the filter that selected them.")

@@ -13,8 +13,8 @@ from approximations.solvers.marquardt import CONFOUNDED, diagonal_scales
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.estimation.pieces import AnglePiece, Piece, RangePiece, covariance_piece
 from nlmebayes.parameters.blocks import Covariance
+from nlmebayes.parameters.parameter import COMPLEX_STEP
 
-COMPLEX_STEP = 1e-30
 CONFOUNDED_IF_LINEAR = 1e-15  # aliased columns are gone, so all that is left is to avoid dividing by zero
 
 

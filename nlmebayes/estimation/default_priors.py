@@ -32,8 +32,33 @@ def default_priors(bound: BoundModel, pilot: Estimate) -> dict[str, str]:
     spread = pooled.spread if pooled.is_continuous else LINK_SPREAD
     unit = spread * np.sqrt(scoring.weight)
 
-    priors = {}
-    information = scoring.information[np.ix_(pooled.free, pooled.free)]
+    priors = _coefficient_priors(bound, scoring.information, estimates, unit)
+    by_level = level_information(bound, scoring.effect_information)
+    for block, span, _ in parameters.spans():
+        for place, parameter in enumerate(block.parameters, span.start):
+            name, least = parameter.name, BEYOND_ESTIMATE * estimates[place]
+            if isinstance(block, Covariance) and parameter.kind == "sd":
+                reach = unit / diagonal_scales(by_level[int(block.array)])[block.first + place - span.start]
+                priors[name] = _half_normal(max(SD_WIDTH * reach, least))
+            elif parameter.kind == "sigma":
+                reach = unit * pooled.spread / np.sqrt(bound.observations)
+                priors[name] = _half_normal(max(SD_WIDTH * reach, least))
+            elif parameter.kind == "family":
+                priors[name] = "Gamma(2, 0.1)" if name == "nu" else "LogNormal(1, 2)"
+            elif isinstance(block, Decay):
+                correlation = bound.structure.correlation
+                priors[name] = f"Beta({correlation.gap / correlation.time_unit:.3g}, 1)"  # type: ignore[union-attr]
+            elif parameter.kind == "correlation":
+                priors[name] = "Uniform(-1, 1)" if math.isfinite(parameter.range.low) else "Normal(0, 1)"
+    return priors | _variance_priors(bound, pilot, pooled.spread)
+
+
+def _coefficient_priors(
+    bound: BoundModel, information: np.ndarray, estimates: np.ndarray, unit: float
+) -> dict[str, str]:
+    """A slope's is centred on zero, and any other's on its estimate."""
+    parameters, free, priors = bound.parameters, bound.parameters.free_coefficients, {}
+    information = information[np.ix_(free, free)]
     scales = diagonal_scales(information)
     ridge = 1e-14 if bound.mean.is_linear else 1e-4
     inverse = np.linalg.inv(information / scales[:, None] / scales + ridge * np.eye(len(scales)))
@@ -43,29 +68,10 @@ def default_priors(bound: BoundModel, pilot: Estimate) -> dict[str, str]:
         if predictor.has_intercept
         for p in range(predictor.first + 1, predictor.span.stop)
     }
-    for place, reach in zip(pooled.free, unit * np.sqrt(np.diagonal(inverse)) / scales, strict=True):
+    for place, reach in zip(free, unit * np.sqrt(np.diagonal(inverse)) / scales, strict=True):
         width = max(COEFFICIENT_WIDTH * reach, abs(estimates[place]) * (place in slopes))
         priors[parameters.names[place]] = _normal("Normal", 0 if place in slopes else estimates[place], width)
-
-    by_level = level_information(bound, scoring.effect_information)
-    for block, span, _ in parameters.spans():
-        for place, parameter in enumerate(block.parameters, span.start):
-            name, least = parameter.name, BEYOND_ESTIMATE * estimates[place]
-            if isinstance(block, Covariance) and parameter.kind == "sd":
-                reach = unit / diagonal_scales(by_level[int(block.array)])[block.first + place - span.start]
-                priors[name] = _half_normal(max(SD_WIDTH * reach, least))
-            elif parameter.kind == "sigma":
-                priors[name] = _half_normal(
-                    max(SD_WIDTH * spread * np.sqrt(scoring.weight / bound.observations) * pooled.spread, least)
-                )
-            elif parameter.kind == "family":
-                priors[name] = "Gamma(2, 0.1)" if name == "nu" else "LogNormal(1, 2)"
-            elif isinstance(block, Decay):
-                correlation = bound.structure.correlation
-                priors[name] = f"Beta({correlation.gap / correlation.time_unit:.3g}, 1)"  # type: ignore[union-attr]
-            elif parameter.kind == "correlation":
-                priors[name] = "Uniform(-1, 1)" if math.isfinite(parameter.range.low) else "Normal(0, 1)"
-    return priors | _variance_priors(bound, pilot, pooled.spread)
+    return priors
 
 
 def _variance_priors(bound: BoundModel, pilot: Estimate, spread: float) -> dict[str, str]:

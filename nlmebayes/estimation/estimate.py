@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,14 @@ class Unidentified(str):
     """A failure from parameters that the data cannot tell apart."""
 
 
+class Draws(NamedTuple):
+    values: np.ndarray  # (draws, parameters)
+    effects: tuple[np.ndarray, ...]  # for each level: (draws, effects, groups)
+
+    def take(self, chosen: np.ndarray) -> "Draws":
+        return Draws(self.values[chosen], tuple(each[chosen] for each in self.effects))
+
+
 @dataclass(frozen=True)
 class Posterior:
     """Each array starts with the axes (chain, draw)."""
@@ -27,6 +35,17 @@ class Posterior:
     effects: tuple[np.ndarray, ...]  # for each level: (…, effects, groups), on the scale of b
     statistics: Mapping[str, np.ndarray]  # of the sampler, under ArviZ's names
     priors: Mapping[str, str]
+
+    @property
+    def draws(self) -> Draws:
+        """With the chains one after another."""
+        count = self.values.shape[0] * self.values.shape[1]
+        values, *effects = (each.reshape(count, *each.shape[2:]) for each in (self.values, *self.effects))
+        return Draws(values, tuple(effects))
+
+    def intervals(self, level: float) -> np.ndarray:
+        """(parameters, 2): central credible intervals."""
+        return np.quantile(self.values, [(1 - level) / 2, (1 + level) / 2], axis=(0, 1)).T
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,17 +13,13 @@ from approximations.methods.laplace import laplace
 from approximations.solvers.modes import expand
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.compute.batched import SMALL, Batched
+from nlmebayes.errors import warn
 from nlmebayes.estimation.alternation import Alternation
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.likelihood import Likelihood
 from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.methods.linearised import Lme
 from nlmebayes.parameters.space import Parameters
-
-
-class Draws(NamedTuple):
-    values: np.ndarray  # (draws, parameters)
-    effects: tuple[np.ndarray, ...]  # for each level: (draws, effects, groups)
 
 
 @dataclass(frozen=True)
@@ -64,39 +59,9 @@ class Fitted:
         found = bound.by_group(batches, Batched(_covariances, optimise_from=10 * SMALL)(arguments, jax.device_get))
         return tuple(np.einsum("ia,abg,jb->ijg", r, c, r) for r, c in zip(roots, found, strict=True))
 
-    def draw_values(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """From the normal approximation, on the scales of the Wald intervals. A parameter that is held, on a
-        boundary or without a standard error stays put."""
-        values, items = self.estimate.values, self.parameters.items
-        moving = [place for place in self.parameters.free if self.estimate.std_errors[place] > 0]
-        errors = self.estimate.std_errors[moving]
-        correlation = self.estimate.covariance[np.ix_(moving, moving)] / np.outer(errors, errors)
-        eigenvalues, vectors = np.linalg.eigh(correlation)
-        steps = rng.standard_normal((count, len(moving))) @ (vectors * np.sqrt(np.maximum(eigenvalues, 0))).T * errors
-        draws = np.tile(values, (count, 1))
-        for place, step in zip(moving, steps.T, strict=True):
-            limits = items[place].range
-            if (slope := limits.slope(values[place])) > 0:
-                shift = step / slope if limits.low == -np.inf else np.clip(step / slope, -100, 100)
-                draws[:, self.parameters.tied(place)] = limits.constrain(limits.unconstrain(values[place]) + shift)[
-                    :, None
-                ]
-        return draws
-
-    def draws(self, count: int, rng: np.random.Generator) -> Draws:
-        """From the posterior, without repeats and so perhaps fewer; or from the normal approximation, where
-        each group's effects are drawn around their modes independently of all else."""
-        if (posterior := self.estimate.posterior) is not None:
-            total = posterior.values.shape[0] * posterior.values.shape[1]
-            chosen = np.sort(rng.choice(total, min(count, total), replace=False))
-            values, *effects = (a.reshape(total, *a.shape[2:])[chosen] for a in (posterior.values, *posterior.effects))
-            return Draws(values, tuple(effects))
-        effects = []
-        for modes, covariances in zip(self.effects, self.effect_covariances, strict=True):
-            eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(covariances.T))
-            roots = vectors * np.sqrt(np.maximum(eigenvalues, 0))[:, None]
-            effects.append(modes + np.einsum("gij,djg->dig", roots, rng.standard_normal((count, *modes.shape))))
-        return Draws(self.draw_values(count, rng), tuple(effects))
+    def warn_if_not_converged(self, what: str) -> None:
+        if not self.estimate.converged:
+            warn(f"The fit did not converge, so {what} cannot be trusted. {self.estimate.failures[0]}")
 
 
 def _covariances(density: Density, vector: Array, guess: Effects) -> tuple[Array, ...]:

@@ -8,8 +8,8 @@ import numpy as np
 from approximations.solvers.marquardt import Descent, Scores, climb
 from nlmebayes.binding.batches import Batch
 from nlmebayes.binding.bound import BoundModel
-from nlmebayes.binding.response import CONTINUOUS
 from nlmebayes.estimation.scorer import Scorer
+from nlmebayes.model.families import CONTINUOUS
 
 ROUGH, PRECISE = 1e-4, 1e-10  # the first for each row; the second tells a maximum from an endless rise
 MOST_STEPS = 60

@@ -64,9 +64,8 @@ def find_mode(bound: BoundModel, priors: Priors, pilot: Estimate) -> Mode:
     for _ in range(2):  # the second time with scales from near the mode
         surface = Surface(evaluate, _basis(bound, program, unbounded, point.x, is_unit), is_unit)
         point, metric = ascend(surface, point, surface.basis @ surface.basis.T, NEAR)
-    if (curvature := measure(surface, point, 0, central=False)) is not None and curvature.eigenvalues.min(
-        initial=1
-    ) > 0:
+    curvature = measure(surface, point, 0, central=False)
+    if curvature is not None and (curvature.eigenvalues > 0).all():
         metric = curvature.metric
     sds = np.sqrt(np.diagonal(metric))
     eigenvalues, vectors = np.linalg.eigh(metric / sds[:, None] / sds)
@@ -99,12 +98,8 @@ def _inside(bound: BoundModel, priors: Priors, pilot: Estimate) -> np.ndarray:
     parameters, values = bound.parameters, pilot.values.copy()
     if not pilot.converged and bound.mean.is_linear and not bound.observation.is_normal:
         values[parameters.free_coefficients] = 0  # they may have run off to infinity
-    spreads = (
-        np.where(
-            pilot.std_errors > 0, np.minimum(pilot.std_errors, np.abs(values) + 1e-3 * pilot.std_errors), np.abs(values)
-        )
-        / 10
-    )
+    errors, sizes = pilot.std_errors, np.abs(values)
+    spreads = np.where(errors > 0, np.minimum(errors, sizes + 1e-3 * errors), sizes) / 10
     for site in priors.sites:
         kind = parameters.items[site.place].kind
         if kind == "cor" or (site.place in pilot.boundary and np.isfinite(site.support.high)):

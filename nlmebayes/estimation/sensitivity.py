@@ -3,9 +3,8 @@
 import numpy as np
 
 from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.parameters.parameter import COMPLEX_STEP
 from nlmebayes.parameters.space import Parameters
-
-COMPLEX_STEP = 1e-30
 
 
 def natural_gradient(parameters: Parameters, estimate: Estimate, gradient: np.ndarray) -> np.ndarray:

@@ -5,13 +5,13 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from nlmebayes.errors import ModelError
+from nlmebayes.errors import ModelError, warn
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.fitted import Fitted
-from nlmebayes.inference.options import read_count, read_seed, warn, warn_if_not_converged
-from nlmebayes.inference.progress import progress_bar
 from nlmebayes.inference.simulate import UndefinedResponse, simulate_outcome
+from nlmebayes.options import read_count, read_seed
 from nlmebayes.parameters.space import Parameters
+from nlmebayes.progress import progress_bar
 
 
 def bootstrap(fitted: Fitted, replicates: int, seed: int | None, *, progress: bool) -> pd.DataFrame:
@@ -20,7 +20,7 @@ def bootstrap(fitted: Fitted, replicates: int, seed: int | None, *, progress: bo
     streams = np.random.SeedSequence(read_seed(seed)).spawn(read_count("replicates", replicates, 2))
     if fitted.estimate.posterior is not None:
         raise ModelError("An MCMC fit needs no bootstrap: its draws are in `idata`, and `intervals` uses them.")
-    warn_if_not_converged(fitted, "its bootstrap")
+    fitted.warn_if_not_converged("its bootstrap")
     method = fitted.method.settled(fitted.estimate)
     found: dict[int, np.ndarray] = {}
     reasons: Counter[str] = Counter()

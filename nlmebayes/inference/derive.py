@@ -8,12 +8,12 @@ import pandas as pd
 from scipy import special
 
 from nlmebayes.data.evaluate import evaluate_with
-from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.errors import ModelError, listing, suggestion, warn
 from nlmebayes.estimation.fitted import Fitted
-from nlmebayes.inference.options import one_or_many, read_coverage, warn
 from nlmebayes.language.expression import parse_expression
 from nlmebayes.language.tree import Expression, names_in
 from nlmebayes.model.defines import reachable
+from nlmebayes.options import one_or_many, read_coverage
 
 COLUMNS = ["estimate", "std_error", "lower", "upper"]
 STEP = 1e-4  # in standard errors

@@ -10,7 +10,7 @@ from nlmebayes.binding.predictors import coefficient_name
 from nlmebayes.errors import ModelError, listing
 from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.inference.degrees import coefficient_degrees, term_degrees
-from nlmebayes.inference.options import one_or_many, read_choice
+from nlmebayes.options import one_or_many, read_choice
 
 COLUMNS = ["num_df", "den_df", "F", "p_value"]
 

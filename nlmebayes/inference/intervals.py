@@ -10,8 +10,8 @@ from scipy import special
 from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.inference.bootstrap import bootstrap
 from nlmebayes.inference.degrees import coefficient_degrees
-from nlmebayes.inference.options import read_choice, read_coverage, read_places
 from nlmebayes.inference.profile import Profiler
+from nlmebayes.options import read_choice, read_coverage
 
 METHODS = ("wald", "profile", "bootstrap")
 
@@ -28,18 +28,17 @@ def intervals(
 ) -> pd.DataFrame:
     posterior = fitted.estimate.posterior
     method = read_choice("method", method, METHODS if posterior is None else (*METHODS, "credible"))
-    level, places = read_coverage("level", level), read_places(fitted, names)
-    tails = [(1 - level) / 2, (1 + level) / 2]
+    level, places = read_coverage("level", level), fitted.parameters.places_of(names)
     counts: dict[str, Any] = {}
     if posterior is not None:
-        method, ends = "credible", np.quantile(posterior.values[..., places], tails, axis=(0, 1)).T
+        method, ends = "credible", posterior.intervals(level)[places]
     elif method == "wald":
         ends = wald(fitted, level)[places]
     elif method == "profile":
         ends = Profiler(fitted).intervals(places, level, progress=progress)
     else:
         refits = bootstrap(fitted, replicates, seed, progress=progress)
-        ends, counts = refits.iloc[:, places].quantile(tails).to_numpy().T, refits.attrs
+        ends, counts = refits.iloc[:, places].quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy().T, refits.attrs
     table = pd.DataFrame(
         {"estimate": fitted.estimate.values[places], "lower": ends[:, 0], "upper": ends[:, 1]},
         pd.Index([fitted.parameters.names[place] for place in places], dtype=object),
@@ -55,7 +54,6 @@ def wald(fitted: Fitted, level: float) -> np.ndarray:
     ends = np.column_stack([estimate.values] * 2)
     with np.errstate(all="ignore"):
         for place in np.flatnonzero(reaches != 0):
-            limits, value = fitted.parameters.items[place].range, estimate.values[place]
-            steps = np.array([-1, 1]) * reaches[place] / limits.slope(value)
-            ends[place] = limits.constrain(limits.unconstrain(value) + steps)
+            steps = np.array([-1, 1]) * reaches[place]
+            ends[place] = fitted.parameters.items[place].range.moved(estimate.values[place], steps)
     return ends

@@ -5,7 +5,7 @@ from typing import Any
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.binding.structure import lies_within
 from nlmebayes.errors import ModelError, listing, suggestion
-from nlmebayes.inference.options import is_whole
+from nlmebayes.options import is_whole
 
 LevelLike = int | str | list[str] | tuple[str, ...] | None
 
@@ -44,6 +44,7 @@ def read_level(bound: BoundModel, level: Any) -> list[int]:
     if not is_whole(level) or not 0 <= level <= count:
         others = f", up to {count} for the innermost groups, or a factor's name ({names})" if count else ""
         raise ModelError(f"`level` is {level!r}. Give 0 for the population{others}.")
+    level = int(level)
     if 0 < level < count and any(len(enclosing(bound, inner)) <= level for inner in range(level, count)):
         raise ModelError(f"These factors are crossed, so level {level} is ambiguous. Give a name: {names}.")
     return list(range(level))

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from nlmebayes.binding.bound import BoundModel
-from nlmebayes.binding.response import CONTINUOUS
 from nlmebayes.errors import ModelError
 from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.model.families import CONTINUOUS
 from nlmebayes.parameters.space import Parameters
 
 # The fixed points of two nested linearisations can be out of order by about this much, in log-likelihood.

@@ -1,25 +1,24 @@
 """Each group's log-likelihood at every posterior draw, with its random effects integrated out."""
 
 import sys
-import warnings
 
 import numpy as np
 
 from nlmebayes.compute.threads import in_parallel
-from nlmebayes.errors import ModelError, listing
+from nlmebayes.errors import ModelError, listing, warn
 from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.methods.laplace import Laplace
 from nlmebayes.estimation.methods.quadrature import TOLERABLE_LOGLIK, Agq
-from nlmebayes.inference.progress import progress_bar
-from nlmebayes.inference.reanalysis import all_draws
+from nlmebayes.inference.reanalysis import posterior_of
+from nlmebayes.progress import progress_bar
 
 DRAWS_A_STEP = 50
 
 
 def group_integrator(fitted: Fitted, nodes: int | None = None) -> Method:
     """Quadrature with enough nodes, or Laplace's method where that is exact."""
-    bound, values, chosen = fitted.bound, all_draws(fitted).values, Agq(nodes=nodes)
+    bound, values, chosen = fitted.bound, posterior_of(fitted).draws.values, Agq(nodes=nodes)
     if not bound.units.is_nested:
         raise ModelError(
             "No group can be left out alone here: the random effects are crossed, or a series runs through "
@@ -37,10 +36,9 @@ def group_integrator(fitted: Fitted, nodes: int | None = None) -> Method:
         spread = np.log(values[:, varying]).sum(axis=1)
         enough, error, _ = chosen.settle(bound, values[np.argsort(spread)[int(0.95 * len(values))]])
     if not error < TOLERABLE_LOGLIK:
-        warnings.warn(
+        warn(
             f"The quadrature had not settled at {enough} nodes: the last step up changed the log-likelihood "
-            f"by {error:.2g}. Ask for more with idata_by_group(nodes=...).",
-            stacklevel=4,
+            f"by {error:.2g}. Ask for more with idata_by_group(nodes=...)."
         )
     return Agq(nodes=enough)
 
@@ -57,7 +55,7 @@ def total_integrator(fitted: Fitted) -> Method:
 
 def loglik_by_group(fitted: Fitted, method: Method) -> np.ndarray:
     """(draws, groups), for the outermost groups."""
-    bound, values = fitted.bound, all_draws(fitted).values
+    bound, values = fitted.bound, posterior_of(fitted).draws.values
     vectors, likelihood = bound.parameters.pack(values), method.likelihood(bound, values[0])
     guesses = likelihood(vectors[0]).modes
 
@@ -81,8 +79,5 @@ def loglik_by_group(fitted: Fitted, method: Method) -> np.ndarray:
             "which the mean is undefined, and put positive parameters on the log scale."
         )
     if not found.all():
-        warnings.warn(
-            f"The random effects have no smooth mode for {where(~found)}, so those integrals may be wrong.",
-            stacklevel=4,
-        )
+        warn(f"The random effects have no smooth mode for {where(~found)}, so those integrals may be wrong.")
     return loglik

@@ -9,16 +9,16 @@ import pandas as pd
 from scipy import special
 
 from nlmebayes.binding.bound import Data, as_frame
-from nlmebayes.binding.response import CONTINUOUS
 from nlmebayes.compute.rowwise import Quantity, over_rows
-from nlmebayes.errors import ModelError
-from nlmebayes.estimation.fitted import Draws, Fitted
+from nlmebayes.errors import ModelError, warn
+from nlmebayes.estimation.estimate import Draws
+from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.inference.draws import joint_draws, point_draws
 from nlmebayes.inference.levels import LevelLike, read_level
-from nlmebayes.inference.options import read_choice, read_count, read_coverage, read_seed, warn
-from nlmebayes.inference.simulate import effect_roots
 from nlmebayes.inference.target import Target, by_callers_row, cut_down
-from nlmebayes.inference.uncertainty import joint_draws, point_draws
 from nlmebayes.model.defines import is_hidden
+from nlmebayes.model.families import CONTINUOUS
+from nlmebayes.options import read_choice, read_count, read_coverage, read_seed
 
 MARGINAL = "marginal"
 HERMITE_NODES = {1: 64, 2: 20, 3: 9}  # by the number of effects
@@ -134,7 +134,7 @@ class _Predictor:
     def _average(self, values: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Over the random effects. A row's mean involves one group a level, so all share the nodes."""
         bound, total = self.target.bound, np.zeros(len(self.target.bound.rows))
-        roots, edges = effect_roots(bound, values), np.cumsum(bound.parameters.packing.effects)[:-1]
+        roots, edges = bound.parameters.roots(values), np.cumsum(bound.parameters.packing.effects)[:-1]
         pieces = -(-len(nodes) * len(total) // (1 << 23))  # of about 64 MB
         for own, shares in zip(np.array_split(nodes, pieces), np.array_split(weights, pieces), strict=True):
             effects = [

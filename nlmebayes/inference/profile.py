@@ -11,11 +11,10 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from nlmebayes.errors import ModelError, listing
+from nlmebayes.errors import ModelError, listing, warn
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.fitted import Fitted
-from nlmebayes.inference.options import warn, warn_if_not_converged
-from nlmebayes.inference.progress import progress_bar
+from nlmebayes.progress import progress_bar
 
 CLOSE = 2e-4  # in ζ
 HIGHER = 1e-3  # in log-likelihood
@@ -125,7 +124,7 @@ class Profiler:
                 f"{fitted.method.name} has no likelihood to profile. Use intervals('bootstrap'), "
                 "or fit by laplace or agq."
             )
-        warn_if_not_converged(fitted, "its profiles")
+        fitted.warn_if_not_converged("its profiles")
         self._fitted = fitted
         self._profiles: dict[int, Profile] = {}
 
@@ -177,7 +176,7 @@ class Profiler:
         method = replace(fitted.method, reml=False)  # type: ignore[call-arg]
         with np.errstate(all="ignore"):
             full = Fitted(fitted.bound, method, method.fit(fitted.bound, fitted.estimate.values))
-        warn_if_not_converged(full, "the coefficients' profiles, which are by maximum likelihood,")
+        full.warn_if_not_converged("the coefficients' profiles, which are by maximum likelihood,")
         return full
 
 

@@ -10,8 +10,8 @@ import numpy as np
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.compute.rowwise import over_rows
 from nlmebayes.errors import ModelError
-from nlmebayes.estimation.estimate import Posterior
-from nlmebayes.estimation.fitted import Draws, Fitted
+from nlmebayes.estimation.estimate import Draws, Posterior
+from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.inference.simulate import censor, draw_effects
 from nlmebayes.model.prior_text import UNSTORED, exact_text
 
@@ -25,20 +25,13 @@ def posterior_of(fitted: Fitted) -> Posterior:
     return fitted.estimate.posterior
 
 
-def all_draws(fitted: Fitted) -> Draws:
-    posterior = posterior_of(fitted)
-    count = posterior.values.shape[0] * posterior.values.shape[1]
-    values, *effects = (a.reshape(count, *a.shape[2:]) for a in (posterior.values, *posterior.effects))
-    return Draws(values, tuple(effects))
-
-
 def loglik_by_row(fitted: Fitted) -> np.ndarray:
     """Each response's log density, given the random effects and the responses that it is correlated with."""
-    return _observed(fitted.bound, over_rows(fitted.bound, "pointwise", *all_draws(fitted)))
+    return _observed(fitted.bound, over_rows(fitted.bound, "pointwise", *posterior_of(fitted).draws))
 
 
 def posterior_predictive(fitted: Fitted) -> np.ndarray:
-    return predictive(fitted.bound, all_draws(fitted))
+    return predictive(fitted.bound, posterior_of(fitted).draws)
 
 
 def predictive(bound: BoundModel, draws: Draws) -> np.ndarray:
@@ -54,7 +47,7 @@ def knows_priors(fitted: Fitted) -> bool:
 
 def log_prior(fitted: Fitted) -> np.ndarray:
     """Of the parameters. The distribution of the random effects belongs to the model."""
-    return _priors(fitted).log_density(all_draws(fitted).values)
+    return _priors(fitted).log_density(posterior_of(fitted).draws.values)
 
 
 def prior_draws(fitted: Fitted, count: int) -> Draws:

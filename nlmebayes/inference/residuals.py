@@ -7,11 +7,12 @@ from scipy import special
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.compute.rowwise import over_rows
 from nlmebayes.errors import DataError
-from nlmebayes.estimation.fitted import Draws, Fitted
+from nlmebayes.estimation.estimate import Draws
+from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.inference.draws import conditional_effects, in_blocks, point_draws, separate_draws
 from nlmebayes.inference.levels import LevelLike, read_level
-from nlmebayes.inference.options import read_choice, read_count, read_seed
 from nlmebayes.inference.target import Target
-from nlmebayes.inference.uncertainty import conditional_effects, in_blocks, point_draws
+from nlmebayes.options import read_choice, read_count, read_seed
 
 KINDS = ("response", "pearson", "normalized", "quantile")
 
@@ -49,13 +50,13 @@ def _quantile(fitted: Fitted, target: Target, count: int, rng: np.random.Generat
     (Waagepetersen 2006): then the residuals are standard normal if the model holds."""
     bound, (y, side) = fitted.bound, fitted.bound.outcome
     if fitted.estimate.posterior is not None:
-        given = fitted.draws(1, rng)
+        given = separate_draws(fitted, 1, rng)
     else:
         values = fitted.estimate.values[None]
         given = Draws(values, conditional_effects(fitted, values, rng) if target.used else ())
     below, equal, defined = np.zeros((3, len(y)))
     for block in in_blocks(np.zeros(count, dtype=int)):
-        copies = Draws(given.values[block], tuple(each[block] for each in given.effects))
+        copies = given.take(block)
         effects = target.effects(copies, range(len(bound.groups)), rng)
         simulated = over_rows(bound, "sample", copies.values, effects, rng)
         below += (simulated < y).sum(axis=0)

@@ -10,8 +10,7 @@ from nlmebayes.binding.bound import BoundModel
 from nlmebayes.binding.rows import mean_columns, residual_columns
 from nlmebayes.data.table import Table
 from nlmebayes.errors import DataError
-from nlmebayes.estimation.fitted import Draws
-from nlmebayes.inference.simulate import effect_roots
+from nlmebayes.estimation.estimate import Draws
 from nlmebayes.language.tree import Name
 from nlmebayes.model.columns import group_names
 from nlmebayes.model.defines import reachable
@@ -55,7 +54,7 @@ class Target:
     ) -> list[np.ndarray]:
         """A fitted group has its own. Others have zero, or at the `drawn` levels the population's spread."""
         found = []
-        roots = effect_roots(self.bound, draws.values)
+        roots = self.bound.parameters.roots(draws.values)
         for level, (root, numbers) in enumerate(zip(roots, self.fitted_group, strict=True)):
             shape, is_known = (*root.shape[:-1], len(numbers)), numbers >= 0
             found.append(root @ rng.standard_normal(shape) if rng and level in drawn else np.zeros(shape))

@@ -3,8 +3,7 @@
 `a * b` is a product in an expression and a crossing in a linear formula, so both start from these nodes.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
@@ -58,15 +57,6 @@ def error_at(source: str, position: int, message: str) -> ModelError:
     after = source[position:last] + ("..." if last < len(source) else "")
     line = "".join(character if character.isprintable() else " " for character in before + after)
     return ModelError(f"{message}\n    {line}\n    {' ' * len(before)}^")
-
-
-@contextmanager
-def located(place: str) -> Iterator[None]:
-    """Say which argument an error is about."""
-    try:
-        yield
-    except ModelError as error:
-        raise ModelError(f"In {place}: {error}") from None
 
 
 def bind_arguments(

@@ -2,11 +2,11 @@
 
 import math
 import numbers
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any
 
-from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.errors import ModelError
 from nlmebayes.language.expression import show_number
 from nlmebayes.model.prior_text import is_distribution
 
@@ -32,14 +32,6 @@ EXAMPLES = {
 }
 KEYS = tuple(EXAMPLES)
 TABLES = ("params", "define", "covariance", "fix", "priors", "start")
-
-
-def check_keys(keys: Iterable[object], known: tuple[str, ...] = KEYS) -> None:
-    for key in keys:
-        if key not in known:
-            raise ModelError(
-                f"A model has no {key!r}.{suggestion(key, known)} It has: {listing(known, most=len(known))}."
-            )
 
 
 def freeze(given: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,8 +1,22 @@
-"""What a model says about its columns before any table is seen."""
+"""What a model says about its columns, before any of their values are read."""
+
+import functools
+from collections.abc import Iterable
 
 from nlmebayes.language.tree import names_in
 from nlmebayes.model.defines import reachable
 from nlmebayes.model.model import Model
+from nlmebayes.model.resolve import resolve
+from nlmebayes.model.specification import Specification
+
+
+def specify(model: Model, columns: Iterable[object]) -> Specification:
+    """The model as checked trees, given the names of a table's columns."""
+    return _specification(model, tuple(map(str, columns)))
+
+
+def is_censored(model: Model) -> bool:
+    return model._draft.sides.response.censoring is not None
 
 
 def response_names(model: Model) -> list[str]:
@@ -21,3 +35,8 @@ def group_names(model: Model) -> list[str]:
     names += draft.correlation.grouping if draft.correlation else ()
     computed = {name for passage in draft.passages() for each in passage.expressions for name in names_in(each)}
     return [name for name in dict.fromkeys(names) if name not in computed]
+
+
+@functools.lru_cache(maxsize=256)
+def _specification(model: Model, columns: tuple[str, ...]) -> Specification:
+    return resolve(model._draft, columns)

@@ -4,9 +4,8 @@ import graphlib
 from collections.abc import Collection, Iterable, Mapping
 from collections.abc import Set as AbstractSet
 
-from nlmebayes.errors import ModelError
+from nlmebayes.errors import ModelError, located
 from nlmebayes.language.limits import Allowance
-from nlmebayes.language.syntax import located
 from nlmebayes.language.tree import Call, Expression, Name, names_in, substitute, walk
 
 # No name in a formula can hold a backtick, so the names made here are never a user's.

@@ -5,13 +5,12 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.errors import ModelError, listing, located, suggestion
 from nlmebayes.language.calls import parse_literal_call
 from nlmebayes.language.expression import CONSTANTS, read_expression
 from nlmebayes.language.formula import parse_linear_formula
 from nlmebayes.language.grammar import parse
 from nlmebayes.language.limits import Allowance
-from nlmebayes.language.syntax import located
 from nlmebayes.language.tree import Call, Expression, LinearFormula, RandomTerm, names_in, walk
 from nlmebayes.model.defines import in_order, reachable
 from nlmebayes.model.families import OWN_PARAMETERS, check_family, choose_link, held_values

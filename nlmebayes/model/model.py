@@ -2,18 +2,16 @@
 
 import functools
 import os
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from nlmebayes.errors import ModelError
-from nlmebayes.language.syntax import located
+from nlmebayes.errors import ModelError, located
 from nlmebayes.model import toml_text
-from nlmebayes.model.arguments import KEYS, TABLES, check_keys, entries, freeze
+from nlmebayes.model.arguments import KEYS, TABLES, entries, freeze
 from nlmebayes.model.draft import Draft, make_draft
 from nlmebayes.model.prior_text import exact_text
-from nlmebayes.model.resolve import resolve
-from nlmebayes.model.specification import Specification
+from nlmebayes.options import require_known
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -102,7 +100,7 @@ class Model:
 
     def update(self, **changes: Any) -> "Model":
         """A copy with these arguments changed. Mappings are merged key by key, and None removes."""
-        check_keys(changes)
+        require_known("A model", changes, KEYS)
         arguments = self.to_dict()
         for key, change in changes.items():
             if key in TABLES and change is not None:
@@ -124,10 +122,6 @@ class Model:
             if value is not None and (key, value) != ("family", "gaussian"):
                 arguments[key] = value
         return arguments
-
-    def _resolve(self, columns: Iterable[object]) -> Specification:
-        """The model as checked trees, given the names of a table's columns."""
-        return _specification(self, tuple(map(str, columns)))
 
     @functools.cached_property
     def _identity(self) -> tuple[Any, ...]:
@@ -161,7 +155,7 @@ class Model:
 
 def from_arguments(arguments: Mapping[str, Any]) -> Model:
     """A model from keywords that a file supplied, where a wrong key is the file's mistake."""
-    check_keys(arguments)
+    require_known("A model", arguments, KEYS)
     if "formula" not in arguments:
         raise ModelError('The model has no formula. Begin with a line such as formula = "y ~ x + (1|g)".')
     return Model(**arguments)
@@ -173,8 +167,3 @@ def parse_toml(text: str) -> Model:
         return from_arguments(arguments)
     except ModelError as error:
         raise ModelError(f"{error}{toml_text.misplaced_key_hint(arguments)}") from None
-
-
-@functools.lru_cache(maxsize=256)
-def _specification(model: Model, columns: tuple[str, ...]) -> Specification:
-    return resolve(model._draft, columns)

@@ -7,7 +7,8 @@ from nlmebayes.errors import ModelError
 from nlmebayes.model.mean_function import AbsentMean, Signature, signature_of
 from nlmebayes.model.model import Model, from_arguments
 from nlmebayes.model.prior_text import prior_text
-from nlmebayes.model.toml_text import FORMAT_VERSION, check_version
+from nlmebayes.model.toml_text import FORMAT_VERSION
+from nlmebayes.options import require_readable
 
 
 def to_stored(model: Model) -> dict[str, Any]:
@@ -29,7 +30,7 @@ def from_stored(stored: Mapping[str, Any]) -> Model:
     if not isinstance(stored, Mapping):
         raise _damaged()
     arguments = dict(stored)
-    check_version(arguments.pop("format_version", FORMAT_VERSION))
+    require_readable("The model", arguments.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     if "mean" in arguments:
         arguments["mean"] = _absent_mean(arguments["mean"])
     return from_arguments(arguments)

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
 
-from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.errors import ModelError, listing, located, suggestion
 from nlmebayes.language.limits import Allowance
-from nlmebayes.language.syntax import error_at, located
+from nlmebayes.language.syntax import error_at
 from nlmebayes.language.tree import (
     Call,
     Expression,

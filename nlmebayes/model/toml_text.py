@@ -10,9 +10,10 @@ from typing import Any
 from nlmebayes.errors import ModelError
 from nlmebayes.language.expression import show_number
 from nlmebayes.language.syntax import error_at
-from nlmebayes.model.arguments import KEYS, TABLES, check_keys
+from nlmebayes.model.arguments import KEYS, TABLES
 from nlmebayes.model.mean_function import signature_of
 from nlmebayes.model.prior_text import prior_text
+from nlmebayes.options import require_known, require_readable
 
 FORMAT_VERSION = 1
 MOST_BYTES = 1_000_000
@@ -52,23 +53,13 @@ def read_text(path: str | os.PathLike[str]) -> str:
 def read_arguments(text: str) -> dict[str, Any]:
     """The keyword arguments of the model that the text describes."""
     content = load_tables(re.sub("\r\n?", "\n", text.lstrip("\ufeff")))
-    check_version(content.pop("format_version", FORMAT_VERSION))
+    require_readable("The model", content.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     if "mean" in content:
         raise ModelError("A model file cannot hold a `mean` function. Write the mean in `formula`.")
-    check_keys(content, FILE_KEYS)
+    require_known("A model", content, FILE_KEYS)
     return {
         key: flatten(value) if key in TABLES and isinstance(value, dict) else value for key, value in content.items()
     }
-
-
-def check_version(version: Any) -> None:
-    if type(version) is not int or version < 1:
-        raise ModelError(f"format_version must be a whole number without quotes. Write {FORMAT_VERSION}.")
-    if version > FORMAT_VERSION:
-        raise ModelError(
-            f"The model has a format_version above {FORMAT_VERSION}, the newest that this release of "
-            "nlmebayes reads. Upgrade nlmebayes."
-        )
 
 
 def misplaced_key_hint(arguments: Mapping[str, Any]) -> str:

@@ -9,10 +9,12 @@ import pandas as pd
 import xarray as xr
 
 from nlmebayes.binding.bound import BoundModel
-from nlmebayes.binding.response import CONTINUOUS
 from nlmebayes.data.labels import find_labels
-from nlmebayes.estimation.fitted import Draws, Fitted
+from nlmebayes.estimation.estimate import Draws
+from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.inference import reanalysis
+from nlmebayes.inference.draws import normal_draws, separate_draws
+from nlmebayes.model.families import CONTINUOUS
 from nlmebayes.model.mean_function import AbsentMean
 from nlmebayes.output.deferred import deferred
 from nlmebayes.output.naming import Names, Namespace, as_text, row_labels
@@ -62,9 +64,11 @@ def _normal_approximation(fitted: Fitted, names: Names) -> xr.Dataset:
     """In four chains, because ArviZ's R-hat needs several."""
     cells, rng = CHAINS * sum(each.size for each in fitted.effects), np.random.default_rng(0)
     if cells * LEAST_DRAWS > MOST_CELLS:
-        draws = Draws(fitted.draw_values(CHAINS * MOST_DRAWS, rng), ())
+        draws = Draws(normal_draws(fitted.parameters, fitted.estimate, CHAINS * MOST_DRAWS, rng), ())
     else:
-        draws = fitted.draws(CHAINS * int(np.clip(USUAL_CELLS // max(cells, 1), LEAST_DRAWS, MOST_DRAWS)), rng)
+        draws = separate_draws(
+            fitted, CHAINS * int(np.clip(USUAL_CELLS // max(cells, 1), LEAST_DRAWS, MOST_DRAWS)), rng
+        )
     values, *effects = (each.reshape(CHAINS, -1, *each.shape[1:]) for each in (draws.values, *draws.effects))
     description = (
         f"Not MCMC: independent draws from the normal approximation around the {fitted.method.name} "

@@ -27,9 +27,7 @@ from nlmebayes.model.model_file import from_stored, to_stored
 from nlmebayes.output.frames import Fetch, Keep, Record, decode_frame, encode_frame
 from nlmebayes.output.idata import Restored, build_tree
 from nlmebayes.output.naming import Names
-from nlmebayes.output.netcdf import damaged, read_tree, write_tree
-
-__all__ = ["fit_tree", "fitted_from", "read_tree", "save_fit", "write_tree"]
+from nlmebayes.output.netcdf import damaged, write_tree
 
 OWN_GROUP = "nlmebayes"
 # These are left out of the file if they are larger than this, and computed again after loading.

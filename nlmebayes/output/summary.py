@@ -98,7 +98,7 @@ def tables(fitted: Fitted) -> dict[str, pd.DataFrame]:
     if estimate.posterior is None:
         columns = {"estimate": list(map(number, estimate.values)), "std. error": errors, **_tests(fitted)}
     else:
-        lower, upper = np.quantile(estimate.posterior.values, [0.025, 0.975], axis=(0, 1))
+        lower, upper = estimate.posterior.intervals(0.95).T
         numbers = {"2.5%": map(number, lower), "97.5%": map(number, upper)}
         numbers["ESS"] = map("{:.0f}".format, np.array(estimate.details["ess"], dtype=float))
         numbers["R-hat"] = map("{:.3f}".format, np.array(estimate.details["r_hat"], dtype=float))

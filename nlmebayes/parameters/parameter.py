@@ -7,6 +7,8 @@ from typing import Any, Literal
 import numpy as np
 
 Kind = Literal["coefficient", "sd", "cor", "sigma", "variance", "correlation", "family"]
+# The maps between scales are analytic, so Im f(x + ih) / h is their derivative, free of rounding error.
+COMPLEX_STEP = 1e-30
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,10 @@ class Range:
         if self.high == math.inf:
             return value - self.low
         return (value - self.low) * (self.high - value) / (self.high - self.low)
+
+    def moved(self, value: Any, step: Any) -> Any:
+        """Along a line on the scale without bounds, which sets out from the value as `step` does."""
+        return self.constrain(self.unconstrain(value) + step / self.slope(value))
 
     def __str__(self) -> str:
         if self.low == -math.inf:

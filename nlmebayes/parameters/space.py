@@ -1,7 +1,6 @@
 """All of a model's parameters, in the order of every table."""
 
 import math
-import numbers
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -11,6 +10,7 @@ import numpy as np
 
 from approximations.theta import Packing
 from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.options import is_number, one_or_many
 from nlmebayes.parameters.blocks import Block, Entries, Held
 from nlmebayes.parameters.parameter import Parameter
 
@@ -80,13 +80,22 @@ class Parameters:
             )
         return self.places[str(name)]
 
+    def roots(self, values: np.ndarray) -> list[np.ndarray]:
+        """Each level's Λ, where b = Λu. With a first axis of draws on the values, they have one too."""
+        return self.packing.split(self.pack(values))[1]
+
+    def places_of(self, names: str | Sequence[str] | None) -> list[int]:
+        """Of those in a user's `parameters`, or of all."""
+        wanted = self.names if names is None else one_or_many("parameters", names)
+        return [self.place_of(name, "parameters") for name in wanted]
+
     def read(self, given: Mapping[str, Any], argument: str) -> dict[int, float]:
         """A user's values by place, checked."""
         found: dict[int, float] = {}
         for name, value in given.items():
             place = self.place_of(name, argument)
             parameter = self.items[place]
-            number = float(value) if _is_number(value) else math.nan
+            number = float(value) if is_number(value) else math.nan
             if not parameter.allows(number):
                 raise ModelError(f"`{argument}` gives {name} as {value!r}, but it must be {parameter.range}.")
             for twin in self.tied(place):
@@ -158,9 +167,3 @@ class Parameters:
         for key, index in self.ones:
             constants[positions[key][index]] = 1.0
         return positions, constants
-
-
-def _is_number(value: object) -> bool:
-    if getattr(value, "shape", None) == ():
-        return np.asarray(value).dtype.kind in "iuf"
-    return isinstance(value, numbers.Real) and not isinstance(value, bool)

@@ -4,9 +4,8 @@ import itertools
 
 import pandas as pd
 
-from nlmebayes.errors import ModelError
+from nlmebayes.errors import ModelError, warn
 from nlmebayes.inference.likelihood_ratio import RatioTest, ratio_test, require_comparable, require_likelihood
-from nlmebayes.inference.options import warn
 from nlmebayes.results.fit import Fit
 
 

@@ -8,10 +8,7 @@ import pandas as pd
 
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import ModelError
-from nlmebayes.inference.options import read_seed
 from nlmebayes.results.fit import Fit
-
-__all__ = ["Values", "read_at", "read_seed", "read_start"]
 
 Values: TypeAlias = Fit | Mapping[str, float] | pd.Series
 

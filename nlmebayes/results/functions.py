@@ -1,25 +1,23 @@
 """Fit a model, evaluate its likelihood, or simulate from it."""
 
-import warnings
-from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 import pandas as pd
 
-from approximations.problem import Problem
 from nlmebayes.binding.bound import BoundModel, Data, as_frame, bind
 from nlmebayes.data.table import Table
-from nlmebayes.errors import ModelError
+from nlmebayes.errors import ModelError, warn
 from nlmebayes.estimation.climbing import lost_modes
 from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.estimation.fitting import estimate
 from nlmebayes.estimation.methods.registry import MethodLike, read_method
-from nlmebayes.inference.simulate import simulate_outcome, with_outcome
-from nlmebayes.model.columns import response_names
+from nlmebayes.inference.left_side import with_outcome
+from nlmebayes.inference.simulate import simulate_outcome
+from nlmebayes.model.columns import is_censored, response_names
 from nlmebayes.model.model import Model
-from nlmebayes.results.arguments import Values, read_at, read_seed, read_start
+from nlmebayes.options import read_seed
+from nlmebayes.results.arguments import Values, read_at, read_start
 from nlmebayes.results.fit import Fit
 
 
@@ -81,9 +79,9 @@ def loglik(
         likelihood = chosen.likelihood(bound, values)
         total = likelihood.at(values)
     if not np.isfinite(total.value):
-        warnings.warn("The log-likelihood is not finite at these values.", stacklevel=2)
+        warn("The log-likelihood is not finite at these values.")
     elif lost := lost_modes(likelihood, [part.found for part in total.parts]):
-        warnings.warn(lost, stacklevel=2)
+        warn(lost)
     return pd.Series(likelihood.by_cluster(total), bound.clusters, name="loglik") if by_group else total.value
 
 
@@ -101,66 +99,12 @@ def simulate(model: Model, data: Data, *, at: Values, seed: int | None = None) -
     """
     frame, rng = as_frame(model, data), np.random.default_rng(read_seed(seed))
     names = response_names(model)
-    is_censored = model._draft.sides.response.censoring is not None and all(name in frame for name in names)
+    has_limits = is_censored(model) and all(name in frame for name in names)
     is_given = frame[names[0]].notna().to_numpy() if names[0] in frame else np.zeros(len(frame), dtype=bool)
-    bound = _bind_like(model, frame, at, with_response=bool(is_censored and is_given.any()))
+    bound = _bind_like(model, frame, at, with_response=bool(has_limits and is_given.any()))
     if is_given.any() and not is_given.all():
         bound = bound.observing(is_given)
     return with_outcome(frame, bound, simulate_outcome(bound, read_at(bound, at), rng))
-
-
-class BoundProblem(Problem):
-    """The problem that a method of your own is called with, and the labels that go with it."""
-
-    def __init__(self, bound: BoundModel) -> None:
-        super().__init__(bound.batches("exact")[0].density)
-        self._bound = bound
-
-    @property
-    def groups(self) -> pd.Index:
-        """The outermost groups, in the order of every result."""
-        return self._bound.clusters
-
-    def theta(self, at: Values) -> np.ndarray:
-        """The vector of parameters for a fit, or for a value of every parameter by name."""
-        return self._bound.parameters.pack(read_at(self._bound, at))
-
-
-def problem(model: Model, data: Data) -> BoundProblem:
-    """The model's integrand on these data, to experiment with approximations of your own.
-
-    Its functions are plain JAX, so call them with 64-bit floats on, as in `with jax.enable_x64(True):`.
-    """
-    _warn_if_single_precision("nb.problem")
-    return BoundProblem(bind(model, data))
-
-
-def numpyro_model(model: Model, data: Data) -> Callable[..., None]:
-    """The model as a NumPyro model, for any kernel, SVI or `Predictive`. It runs in your JAX settings.
-
-    Its sites are the parameters, `u(group)` and `b(group)` for the spherical and the scaled random effects,
-    and the response, which is drawn and not observed if the model is called with `simulate=True`. Default
-    priors take their scales from a Laplace fit, which is made here if any is needed.
-    """
-    from nlmebayes.bayes.numpyro_model import as_numpyro
-    from nlmebayes.bayes.priors import read_some_priors
-    from nlmebayes.estimation.sampling import complete_priors
-
-    _warn_if_single_precision("nb.numpyro_model")
-    bound = bind(model, data)
-    priors = read_some_priors(bound, model.priors)
-    if priors.missing:
-        priors = complete_priors(bound, estimate(bound, read_method("laplace"), read_start(bound, None)))
-    return as_numpyro(bound, priors)
-
-
-def _warn_if_single_precision(name: str) -> None:
-    if not jax.enable_x64.value:
-        warnings.warn(
-            f"{name} runs in your JAX settings, where 64-bit floats are off, so its results will be inaccurate. "
-            "Call jax.config.update('jax_enable_x64', True) first, or work within `with jax.enable_x64(True):`.",
-            stacklevel=3,
-        )
 
 
 def _bind_like(model: Model, data: Data, at: Values, *, with_response: bool) -> BoundModel:

@@ -6,14 +6,13 @@ from contextlib import suppress
 import numpy as np
 
 from nlmebayes.binding.bound import BoundModel, bind
-from nlmebayes.errors import DataError, ModelError, listing, suggestion
+from nlmebayes.errors import DataError, ModelError, listing, located, suggestion
 from nlmebayes.estimation.checks import require_estimable
 from nlmebayes.estimation.methods.custom import Custom
 from nlmebayes.results.arguments import read_at, read_start
 from nlmebayes.simulation import calibration
 from nlmebayes.simulation.plan import Plan
 from nlmebayes.simulation.scenario import Scenario
-from nlmebayes.simulation.settings import within
 
 TRIALS = 5  # one unusable data set may be bad luck, but so many in a row are a mistake
 
@@ -27,14 +26,14 @@ def check(plan: Plan, scenario: Scenario) -> list[str]:
 
 
 def _check_replicate(plan: Plan, scenario: Scenario, number: int) -> list[str]:
-    with within("`model` on `design`"):
+    with located("`model` on `design`"):
         generating = scenario.without_response(plan.seed, number)
     if scenario.truth is None:
         calibration.require_explicit_priors(generating)
     else:
         _check_truth(scenario, generating)
     data = scenario.replicate(plan.seed, number).data
-    with within("the model that is fitted"):
+    with located("the model that is fitted"):
         bound = bind(scenario.fitted_model, data)
         require_estimable(bound)
         read_start(bound, None)
@@ -43,7 +42,7 @@ def _check_replicate(plan: Plan, scenario: Scenario, number: int) -> list[str]:
     bound.parameters.read(targets, "truth")
     for label in plan.methods:
         method = plan.method(label)
-        with within(f"the method {label}"):
+        with located(f"the method {label}"):
             method.require_suitable(bound)
             if isinstance(method, Custom):
                 _trace(method, bound)

@@ -16,6 +16,7 @@ from nlmebayes import datasets
 from nlmebayes.data.read import read_data
 from nlmebayes.errors import ModelError, listing
 from nlmebayes.language.calls import parse_literal_call
+from nlmebayes.options import is_number, read_count, require_known
 from nlmebayes.simulation import settings
 
 GIVEN_KEYS = ("data", "dataset")
@@ -107,7 +108,7 @@ Design = Given | Layout
 
 
 def read_design(design: Mapping[str, Any], group_names: list[str], folder: Path) -> Design:
-    settings.check_keys("`design`", design, GIVEN_KEYS + LAYOUT_KEYS)
+    require_known("`design`", design, GIVEN_KEYS + LAYOUT_KEYS)
     if not set(GIVEN_KEYS) & set(design):
         return _read_layout(design, group_names)
     if len(design) > 1:
@@ -133,7 +134,7 @@ def _read_layout(design: Mapping[str, Any], group_names: list[str]) -> Layout:
     lengths = {name: len(each[0]) for name, each in schedules.items() if not isinstance(each, Random)}
     if "rows" not in design and not lengths:
         raise ModelError("`design` does not say how many rows a group has. Give `rows`, or a list in `within`.")
-    rows = settings.whole_number("design.rows", design.get("rows", max(lengths.values(), default=0)), 1, MOST_ROWS)
+    rows = read_count("design.rows", design.get("rows", max(lengths.values(), default=0)), 1, MOST_ROWS)
     for name, length in lengths.items():
         if rows % length or ("rows" not in design and length not in (1, rows)):
             raise ModelError(
@@ -148,7 +149,7 @@ def _read_layout(design: Mapping[str, Any], group_names: list[str]) -> Layout:
 
 def _read_groups(groups: Any, names: list[str]) -> list[tuple[str, int]]:
     if not isinstance(groups, Mapping):
-        count = settings.whole_number("design.groups", groups, 1, MOST_ROWS)
+        count = read_count("design.groups", groups, 1, MOST_ROWS)
         if len(names) != 1:
             example = ", ".join(f"{name} = {count}" for name in names or ["Subject"])
             raise ModelError(
@@ -157,7 +158,7 @@ def _read_groups(groups: Any, names: list[str]) -> list[tuple[str, int]]:
             )
         return [(names[0], count)]
     return [
-        (name, settings.whole_number(f"design.groups.{name}", count, 1, MOST_ROWS))
+        (name, read_count(f"design.groups.{name}", count, 1, MOST_ROWS))
         for name, count in settings.table("design.groups", groups, "{Subject = 12}").items()
     ]
 
@@ -176,10 +177,10 @@ def _read_schedules(place: str, value: Any) -> Random | list[list[Any]]:
 def _read_values(place: str, value: Any) -> Random | list[Any]:
     if isinstance(value, str):
         return _read_random(place, value)
-    values = settings.sequence(place, [value] if settings.is_number(value) else value, "[0, 1, 2]")
+    values = settings.sequence(place, [value] if is_number(value) else value, "[0, 1, 2]")
     if all(isinstance(each, str) for each in values):
         return values
-    if not all(settings.is_number(each) and abs(each) < math.inf for each in values):
+    if not all(is_number(each) and abs(each) < math.inf for each in values):
         raise ModelError(f"{place} must hold either finite numbers or texts, but it is {listing(values)}.")
     return [float(each) if each % 1 or abs(each) > 2**53 else int(each) for each in values]
 

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from nlmebayes.errors import ModelError
+from nlmebayes.errors import ModelError, located
 from nlmebayes.model import toml_text
 from nlmebayes.model.arguments import TABLES
 from nlmebayes.model.model import Model
+from nlmebayes.options import require_known
 from nlmebayes.results.fit import Fit
 from nlmebayes.simulation import settings
 
@@ -93,8 +94,8 @@ def _named_factor(name: str, levels: Any, folder: Path) -> Factor:
     for level, change in levels.items():
         place = f"grid.{name}.{level}"
         change = settings.table(place, change, "{design.groups = 10}")
-        settings.check_keys(place, change, SECTIONS)
-        with settings.within(place):
+        require_known(place, change, SECTIONS)
+        with located(place):
             factor[str(level)] = _read_sections(change, folder)
     return factor
 

@@ -7,8 +7,9 @@ import pandas as pd
 import xarray as xr
 
 from nlmebayes.errors import ModelError
+from nlmebayes.options import require_readable
 from nlmebayes.simulation import calibration
-from nlmebayes.simulation.settings import check_version
+from nlmebayes.simulation.settings import FORMAT_VERSION
 
 INDEX = ["scenario", "method", "parameter"]
 
@@ -21,7 +22,7 @@ class Measure(NamedTuple):
 def summarise(results: xr.Dataset) -> pd.DataFrame:
     if not isinstance(results, xr.Dataset) or not {"format_version", "reference"} <= set(results.attrs):
         raise ModelError("These are not a study's results. Give what `run` returned, or its results.nc opened.")
-    check_version(int(results.attrs["format_version"]), "The Dataset")
+    require_readable("The Dataset", int(results.attrs["format_version"]), FORMAT_VERSION)
     for dimension in (*INDEX, "replicate", "interval"):
         if not results.sizes.get(dimension):
             raise ModelError(

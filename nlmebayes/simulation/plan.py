@@ -4,11 +4,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.errors import ModelError, listing, located, suggestion
 from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.methods.custom import Custom
 from nlmebayes.estimation.methods.nuts import Nuts
 from nlmebayes.estimation.methods.registry import MethodLike, read_method
+from nlmebayes.options import read_choice, read_count, read_coverage
 from nlmebayes.simulation import settings
 from nlmebayes.simulation.calibration import RANKED_DRAWS
 from nlmebayes.simulation.fingerprint import fingerprint
@@ -51,18 +52,16 @@ class Plan:
 
 
 def read_plan(kind: Any, seed: Any, methods: Any, intervals: Any, level: Any, start: Any) -> Plan:
-    if not settings.is_number(level) or not 0 < level < 1:
-        raise ModelError(f"`level` is {level!r}. Give a number between 0 and 1, such as 0.95.")
     wanted = settings.sequence("`intervals`", _listed(intervals), '["wald", "profile"]')
     plan = Plan(
-        settings.choice("`kind`", kind, KINDS),
-        settings.whole_number("`seed`", seed, 0, 2**63 - 1),
+        read_choice("kind", kind, KINDS),
+        read_count("seed", seed, 0, 2**63 - 1),
         _read_methods(methods),
-        list(dict.fromkeys(settings.choice("An entry of `intervals`", each, INTERVALS) for each in wanted)),
-        float(level),
-        settings.choice("`start`", start, STARTS),
+        list(dict.fromkeys(read_choice("An entry of `intervals`", each, INTERVALS) for each in wanted)),
+        read_coverage("level", level),
+        read_choice("start", start, STARTS),
     )
-    with settings.within("`methods`"):
+    with located("`methods`"):
         for label in plan.methods:
             method = plan.method(label)
             if plan.is_calibration:

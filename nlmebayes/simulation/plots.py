@@ -12,12 +12,12 @@ from matplotlib.lines import Line2D
 from scipy.special import bdtr
 
 from nlmebayes.errors import ModelError
-from nlmebayes.output.plots.style import BLUE, GREY, new_figure, plain, series_style
+from nlmebayes.options import read_choice
+from nlmebayes.output.plots.style import BLUE, GREY, INCHES_A_LETTER, add_legend, new_figure, plain, series_style
 from nlmebayes.simulation import calibration, settings
 
 REACH = 1.96  # of an error bar, in Monte Carlo standard errors
 MOST_PANELS = 36
-INCHES_A_LETTER = 0.08
 TITLES = {
     "bias": "Bias",
     "median_bias": "Median bias",
@@ -44,13 +44,13 @@ class Series(NamedTuple):
 
 
 def plot(results: xr.Dataset, summary: pd.DataFrame, measure: str, parameters: Sequence[str] | None) -> Figure:
-    settings.choice("`measure`", measure, [*TITLES, *(["ranks"] if "rank" in results else [])])
+    read_choice("measure", measure, [*TITLES, *(["ranks"] if "rank" in results else [])])
     names = list(summary.index.unique("parameter"))
     if parameters is not None:
         given = settings.sequence(
             "`parameters`", [parameters] if isinstance(parameters, str) else parameters, str(names)
         )
-        names = [settings.choice("A parameter", name, names) for name in given]
+        names = [read_choice("A parameter", name, names) for name in given]
     if measure == "ranks":
         return _ranks(results, summary, names)
     series = _series(results, summary, measure)
@@ -74,10 +74,7 @@ def plot(results: xr.Dataset, summary: pd.DataFrame, measure: str, parameters: S
     figure.set_figwidth(
         figure.get_figwidth() + INCHES_A_LETTER * min(max(map(len, summary.index.unique("scenario"))), 60)
     )
-    handles = [Line2D([], [], linestyle="", **series_style(number)) for number in range(len(series))]
-    labels = [plain(each.label) for each in series]
-    fitting = int(figure.get_figwidth() / (0.8 + INCHES_A_LETTER * max(map(len, labels), default=0)))
-    figure.legend(handles, labels, loc="outside lower center", ncols=max(fitting, 1), frameon=False)
+    add_legend(figure, [(Line2D([], [], ls="", **series_style(n)), each.label) for n, each in enumerate(series)])
     reference = f" {plain(results.attrs['reference'])}" if measure.endswith("difference") else ""
     figure.suptitle(f"{TITLES[measure]}{reference}, ± {REACH} Monte Carlo errors", fontsize="medium")
     return figure

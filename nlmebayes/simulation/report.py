@@ -52,9 +52,10 @@ def write_outputs(folder: Path, results: xr.Dataset, scenarios: Mapping[str, Sce
 def overview(results: xr.Dataset, folder: str) -> str:
     """For the terminal."""
     summary = summarise(results)
+    compared = f" Differences are from {results.attrs['reference']}." * (results.sizes["method"] > 1)
     return "\n\n".join(
         [
-            f"{results.attrs['title']}\n{tables.counts(results)} Monte Carlo errors are in brackets.",
+            f"{results.attrs['title']}\n{tables.counts(results)} Monte Carlo errors are in brackets.{compared}",
             tables.by_parameter(summary).to_string(),
             tables.by_fit(summary).to_string(),
             f"The report is {Path(folder) / REPORT}. Beside it are {SUMMARY}, {RESULTS} and {PLOTS}.",

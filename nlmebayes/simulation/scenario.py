@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from nlmebayes.binding.bound import BoundModel, bind
-from nlmebayes.errors import ModelError, listing
+from nlmebayes.errors import ModelError, listing, located
 from nlmebayes.model.columns import group_names
 from nlmebayes.model.model import Model, from_arguments
 from nlmebayes.model.model_file import to_stored
@@ -19,7 +19,6 @@ from nlmebayes.simulation import calibration
 from nlmebayes.simulation.design import Design, read_design
 from nlmebayes.simulation.fingerprint import fingerprint
 from nlmebayes.simulation.grid import Cell
-from nlmebayes.simulation.settings import within
 
 
 class Replicate(NamedTuple):
@@ -75,9 +74,9 @@ def read_scenario(cell: Cell, folder: Path, *, is_calibration: bool) -> Scenario
             "A calibration draws the true values from the model's priors and fits that same model. "
             f"Remove {listing(extra)}."
         )
-    with within("`model`"):
+    with located("`model`"):
         model = _whole_model(sections["model"])
-    with within("`fit`"):
+    with located("`fit`"):
         change = sections.get("fit", model)
         is_whole = isinstance(change, Model) or "formula" in change
         fitted_model = _whole_model(change) if is_whole else model.update(**change)

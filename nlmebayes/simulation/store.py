@@ -9,8 +9,9 @@ from typing import Any
 
 from nlmebayes.data.write import written_whole
 from nlmebayes.errors import DataError, ModelError, listing
+from nlmebayes.options import require_readable
 from nlmebayes.simulation.batches import Batch
-from nlmebayes.simulation.settings import FORMAT_VERSION, check_version
+from nlmebayes.simulation.settings import FORMAT_VERSION
 from nlmebayes.version import __version__
 
 MANIFEST, BATCHES = "study.json", "replicates"
@@ -87,7 +88,7 @@ class Store:
         manifest = _read_json(path := self.folder / MANIFEST)
         if not isinstance(manifest, dict) or not {"format_version", "nlmebayes", "study"} <= set(manifest):
             raise DataError(f"{path} is damaged, or is not a study's. Choose another folder.")
-        check_version(manifest["format_version"], str(path))
+        require_readable(str(path), manifest["format_version"], FORMAT_VERSION)
         if changes := list(_differences(manifest["study"], self._description, ())):
             raise ModelError(
                 f"{self.folder} holds the results of another study: {'; '.join(changes[:3])}. "

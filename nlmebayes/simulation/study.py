@@ -9,9 +9,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from nlmebayes.compute.threads import thread_count
-from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.errors import ModelError, listing, located, suggestion
 from nlmebayes.estimation.methods.registry import MethodLike
 from nlmebayes.model.model import Model
+from nlmebayes.options import read_count
+from nlmebayes.progress import progress_bar
 from nlmebayes.results.arguments import Values
 from nlmebayes.simulation import cluster, runner, settings
 from nlmebayes.simulation.batches import Backlog
@@ -77,20 +79,20 @@ class Study:
         if not isinstance(title, str):
             raise ModelError(f"`title` is {title!r}. Give text, in quotes.")
         self._title = title
-        self._replicates = settings.whole_number("`replicates`", replicates, 1, MOST_REPLICATES)
+        self._replicates = read_count("replicates", replicates, 1, MOST_REPLICATES)
         self._plan = plan = read_plan(kind, seed, methods, intervals, level, start)
         self._reference = read_reference(plan, reference)
         self._scenarios: dict[str, Scenario] = {}
         self._estimated: dict[str, list[str]] = {}
         for cell in expand({"model": model, "truth": truth, "design": design, "fit": fit}, grid, Path(folder)):
-            with settings.within(f"the scenario {cell.label}") if cell.levels else nullcontext():
+            with located(f"the scenario {cell.label}") if cell.levels else nullcontext():
                 scenario = read_scenario(cell, Path(folder), is_calibration=plan.is_calibration)
                 self._scenarios[cell.label], self._estimated[cell.label] = scenario, check(plan, scenario)
 
     @classmethod
     def from_toml(cls, path: Location, **changes: Any) -> "Study":
         """The study in a file, whose keys are the constructor's arguments. `changes` replace some of them."""
-        with settings.within(os.fspath(path)):
+        with located(os.fspath(path)):
             file = Path(path).expanduser()
             return cls(**read_study_file(file, changes), folder=file.parent)
 
@@ -106,7 +108,7 @@ class Study:
                 f"There is no scenario {scenario!r}.{suggestion(scenario, self.scenarios)} "
                 f"The scenarios are: {listing(map(repr, self.scenarios))}."
             )
-        number = settings.whole_number("`replicate`", replicate, 1, MOST_REPLICATES)
+        number = read_count("replicate", replicate, 1, MOST_REPLICATES)
         return self._scenarios[scenario].replicate(self._plan.seed, number).data
 
     def run(
@@ -131,9 +133,9 @@ class Study:
             The results, over scenario, replicate, method and parameter.
         """
         if replicates is not None:
-            replicates = settings.whole_number("`replicates`", replicates, 1, MOST_REPLICATES)
+            replicates = read_count("replicates", replicates, 1, MOST_REPLICATES)
         if workers is not None:
-            workers = settings.whole_number("`workers`", workers, 0, MOST_WORKERS)
+            workers = read_count("workers", workers, 0, MOST_WORKERS)
             if scheduler is not None:
                 raise ModelError("Give `workers` for a cluster on this machine, or `scheduler`, but not both.")
         count = replicates or self._replicates
@@ -166,8 +168,6 @@ class Study:
     def _work_through(
         self, backlog: Backlog, store: Store, count: int, workers: int | None, scheduler: Any, progress: bool
     ) -> None:
-        from tqdm import tqdm
-
         plan, scenarios = self._plan, self._scenarios
         if workers != 0:
             cluster.require_dask()
@@ -179,7 +179,7 @@ class Study:
             if client is None and workers != 0:
                 client = stack.enter_context(cluster.local_cluster(min(workers or thread_count(), len(backlog))))
             total = count * len(scenarios)
-            bar = tqdm(total=total, initial=total - len(backlog), unit=" replicates", disable=not progress)
+            bar = progress_bar(range(total), "Study", "replicate", shown=progress, initial=total - len(backlog))
             stack.enter_context(bar)
             arriving = (
                 runner.run_here(plan, scenarios, backlog)

@@ -5,8 +5,9 @@ from typing import Any
 
 from nlmebayes.errors import ModelError
 from nlmebayes.model import toml_text
+from nlmebayes.options import require_known, require_readable
 from nlmebayes.simulation.grid import SECTIONS
-from nlmebayes.simulation.settings import FORMAT_VERSION, check_keys, check_version
+from nlmebayes.simulation.settings import FORMAT_VERSION
 
 REQUIRED = {"methods": 'methods = ["lme", "laplace"]', "replicates": "replicates = 200"}
 PLAIN_KEYS = (*REQUIRED, "seed", "reference", "intervals", "level", "start", "kind", "title")
@@ -16,11 +17,11 @@ KEYS = (*PLAIN_KEYS, *SECTIONS, "grid")
 def read_study_file(path: str | os.PathLike[str], changes: dict[str, Any]) -> dict[str, Any]:
     text = toml_text.read_text(path).lstrip("\ufeff")
     content = toml_text.load_tables("\n".join(text.replace("\r\n", "\n").split("\r")))
-    check_version(content.pop("format_version", FORMAT_VERSION), "The study file")
+    require_readable("The study file", content.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     if "formula" in content:
         raise ModelError('This is a model file. A study file names one, as in model = "model.toml".')
     content |= changes
-    check_keys("A study", content, KEYS)
+    require_known("A study", content, KEYS)
     for key, example in REQUIRED.items():
         if key not in content:
             raise ModelError(f"The study has no `{key}`. Write {example}, above the first heading.")

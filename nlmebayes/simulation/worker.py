@@ -7,7 +7,7 @@ import warnings
 from typing import Any, NamedTuple
 
 from nlmebayes.binding.bound import BoundModel, bind
-from nlmebayes.errors import DataError, ModelError
+from nlmebayes.errors import DataError, ModelError, reason
 from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.estimation.fitting import estimate
 from nlmebayes.results.arguments import read_start
@@ -38,8 +38,8 @@ def run_batch(plan: Plan, scenario: Scenario, numbers: range) -> Finished:
     return Finished(records, time.perf_counter() - began)
 
 
-def failed_replicate(plan: Plan, truth: dict[str, float] | None, reason: str) -> Record:
-    return {"truth": truth or {}, "fits": {label: _failed_fit(reason) for label in plan.methods}}
+def failed_replicate(plan: Plan, truth: dict[str, float] | None, message: str) -> Record:
+    return {"truth": truth or {}, "fits": {label: _failed_fit(message) for label in plan.methods}}
 
 
 def _run_replicate(plan: Plan, scenario: Scenario, number: int) -> Record:
@@ -55,7 +55,7 @@ def _run_replicate(plan: Plan, scenario: Scenario, number: int) -> Record:
         except (MemoryError, OSError, ImportError):
             raise  # the machine's fault, which must not be stored as the method's
         except Exception as error:
-            fits[label] = _failed_fit(_reason(error))
+            fits[label] = _failed_fit(reason(error))
     return {"truth": replicate.truth, "fits": fits}
 
 
@@ -100,9 +100,5 @@ def _intervals(
     return intervals, doubts
 
 
-def _failed_fit(reason: str) -> dict[str, Any]:
-    return {"parameters": [], "converged": False, "message": reason}
-
-
-def _reason(error: Exception) -> str:
-    return str(error) if isinstance(error, ModelError | DataError) else f"{type(error).__name__}: {error}"
+def _failed_fit(message: str) -> dict[str, Any]:
+    return {"parameters": [], "converged": False, "message": message}

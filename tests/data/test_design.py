@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from nlmebayes.data.design import Coding, aliased
+from nlmebayes.data.aliasing import aliased
+from nlmebayes.data.design import Coding
 from nlmebayes.data.table import Table
 from nlmebayes.errors import DataError
 from nlmebayes.language.tree import Call, Factor, Name, Number

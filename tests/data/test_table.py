@@ -65,7 +65,6 @@ def test_a_measurement_held_as_text_does_not_become_a_category(values):
 @pytest.mark.parametrize(
     ("data", "message"),
     [
-        ({"Time": [1]}, "must be a pandas DataFrame"),
         (pd.DataFrame({"time": [1]}), "no column 'Time'. Did you mean 'time'"),
         (pd.DataFrame({"Time": [1], "y": [2]}).set_index("Time"), "reset_index"),
         (pd.DataFrame([[1, 2]], columns=["Time", "Time"]), "2 columns named 'Time'"),

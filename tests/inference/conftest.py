@@ -8,6 +8,7 @@ import pytest
 
 import nlmebayes as nb
 from nlmebayes.estimation.estimate import Posterior
+from nlmebayes.inference.draws import separate_draws
 
 
 @pytest.fixture(scope="session")
@@ -38,7 +39,7 @@ def singular(example):
 def sampled(sleepstudy):
     """A fit that holds draws as one by MCMC does. They are skewed, so no normal answer passes for theirs."""
     base, rng = sleepstudy._fitted, np.random.default_rng(1)
-    values, (effects,) = base.draws(400, rng)
+    values, (effects,) = separate_draws(base, 400, rng)
     values[:, 1] = 10 * rng.lognormal(0, 0.3, 400) - 6
     posterior = Posterior(values.reshape(2, 200, -1), (effects.reshape(2, 200, 2, -1),), {}, {})
     estimate = replace(

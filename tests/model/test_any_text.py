@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from nlmebayes.errors import ModelError
+from nlmebayes.model.columns import specify
 from nlmebayes.model.model import Model, parse_toml
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=150)
@@ -34,7 +35,7 @@ def mistyped(draw, texts):
 def check(build):
     try:
         model = build()
-        specification = model._resolve(COLUMNS)
+        specification = specify(model, COLUMNS)
     except ModelError as error:
         assert len(str(error).split()) > 3
     else:

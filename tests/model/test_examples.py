@@ -4,6 +4,7 @@ from pathlib import Path
 import pytest
 
 import nlmebayes
+from nlmebayes.model.columns import specify
 from nlmebayes.model.model import Model, parse_toml
 
 EXAMPLES = sorted((Path(nlmebayes.__file__).parent / "datasets").glob("*.toml"))
@@ -14,5 +15,5 @@ def test_each_bundled_model_resolves_against_its_data(path):
     with path.with_suffix(".csv").open(encoding="utf-8") as file:
         columns = next(csv.reader(file))
     model = Model.from_toml(path)
-    assert model._resolve(columns).response.label in columns
+    assert specify(model, columns).response.label in columns
     assert parse_toml(str(model)) == model

@@ -5,6 +5,7 @@ import pytest
 from nlmebayes.errors import ModelError
 from nlmebayes.language.expression import parse_expression, show
 from nlmebayes.language.limits import MOST_DEPTH
+from nlmebayes.model.columns import specify
 from nlmebayes.model.model import Model, parse_toml
 
 
@@ -25,14 +26,14 @@ def chain(pattern, count):
 @pytest.mark.parametrize("pattern", ["exp(@)", "-(@)", "a^(@)", "a - (@)", "@ + a", "lag(@)"])
 def test_the_deepest_expression_resolves_prints_and_compares(pattern):
     text = nested(pattern, MOST_DEPTH)
-    assert Model(f"y ~ {text}", {"a": "1"}, order="t")._resolve(["y", "t"]).columns == ("y", "t")
+    assert specify(Model(f"y ~ {text}", {"a": "1"}, order="t"), ["y", "t"]).columns == ("y", "t")
     assert parse_expression(show(parse_expression(text))) == parse_expression(text)
     with pytest.raises(ModelError, match="150 levels"):
         parse_expression(nested(pattern, MOST_DEPTH + 1))
 
 
 def test_a_linear_formula_may_be_longer_than_an_expression_is_deep():
-    found = Model(f"y ~ {joined('+', 500)}")._resolve(["y", *joined(" ", 500).split()])
+    found = specify(Model(f"y ~ {joined('+', 500)}"), ["y", *joined(" ", 500).split()])
     assert len(found.columns) == 501
 
 
@@ -60,7 +61,7 @@ PAST_A_LIMIT = {
 def test_models_past_a_limit(case):
     changes, message = PAST_A_LIMIT[case]
     with pytest.raises(ModelError, match=message):
-        Model(**{"formula": "y ~ a", "params": {"a": "1"}} | changes)._resolve(["y", "x"])
+        specify(Model(**{"formula": "y ~ a", "params": {"a": "1"}} | changes), ["y", "x"])
 
 
 @pytest.mark.parametrize(

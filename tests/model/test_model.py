@@ -68,7 +68,8 @@ def test_a_series_of_estimates_serves_as_start():
 
 def test_a_model_is_checked_without_the_numerical_libraries():
     program = (
-        "import sys; from nlmebayes.model.model import Model; Model('y ~ x')._resolve(['y', 'x']); "
+        "import sys; from nlmebayes.model.model import Model; "
+        "from nlmebayes.model.columns import specify; specify(Model('y ~ x'), ['y', 'x']); "
         "print(sorted({'jax', 'numpy', 'pandas'} & set(sys.modules)))"
     )
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"

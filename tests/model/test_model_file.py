@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 from nlmebayes.errors import ModelError
+from nlmebayes.model.columns import specify
 from nlmebayes.model.model import Model, parse_toml
 from nlmebayes.model.model_file import from_stored, to_stored
 
@@ -89,7 +90,7 @@ def test_a_stored_mean_function_resolves_but_asks_for_the_model_when_called():
         return floor - k * t
 
     stored = through_json(Model("y", {"k": "1"}, mean=decay))
-    mean = stored._resolve(["y", "t"]).mean
+    mean = specify(stored, ["y", "t"]).mean
     assert mean.arguments == ("t", "k")
     assert through_json(stored) == pickle.loads(pickle.dumps(stored)) == stored
     assert "Python function decay" in str(stored)

@@ -5,6 +5,7 @@ import pytest
 from nlmebayes.errors import ModelError
 from nlmebayes.language.expression import parse_expression as tree
 from nlmebayes.language.tree import Call, LinearFormula, Name, RandomTerm
+from nlmebayes.model.columns import specify
 from nlmebayes.model.defines import is_hidden
 from nlmebayes.model.model import Model
 from nlmebayes.model.specification import (
@@ -20,7 +21,7 @@ COLUMNS = ("y", "Time", "Wt", "dose", "n", "g", "h")
 
 
 def resolve(*arguments, **keywords):
-    return Model(*arguments, **keywords)._resolve(COLUMNS)
+    return specify(Model(*arguments, **keywords), COLUMNS)
 
 
 def test_a_plain_formula_is_one_linear_predictor():
@@ -32,11 +33,11 @@ def test_a_plain_formula_is_one_linear_predictor():
 
 
 def test_columns_with_no_name_or_a_number_for_one_do_no_harm():
-    assert Model("y ~ `2`")._resolve(["", 2, "y"]).columns == ("2", "y")
+    assert specify(Model("y ~ `2`"), ["", 2, "y"]).columns == ("2", "y")
 
 
 def test_equal_models_share_one_specification():
-    assert resolve("y ~ Time") is Model("y ~ Time")._resolve(list(COLUMNS))
+    assert resolve("y ~ Time") is specify(Model("y ~ Time"), list(COLUMNS))
 
 
 def test_the_three_part_form_ties_the_effects_of_one_bracket():
@@ -183,10 +184,10 @@ def test_an_unknown_name_is_pointed_at_even_inside_a_curve():
 def test_mistakes_that_show_with_the_columns(changes, message):
     model = Model(**{"formula": "y ~ a", "params": {"a": "1"}} | changes)
     with pytest.raises(ModelError, match=re.escape(message)):
-        model._resolve(COLUMNS)
+        specify(model, COLUMNS)
 
 
 def test_a_column_named_pi_is_not_silently_the_constant():
-    assert Model("y ~ a * `pi`", {"a": "1"})._resolve(["y", "pi"]).columns == ("y", "pi")
+    assert specify(Model("y ~ a * `pi`", {"a": "1"}), ["y", "pi"]).columns == ("y", "pi")
     with pytest.raises(ModelError, match="a constant and a column"):
-        Model("y ~ a * pi", {"a": "1"})._resolve(["y", "pi"])
+        specify(Model("y ~ a * pi", {"a": "1"}), ["y", "pi"])

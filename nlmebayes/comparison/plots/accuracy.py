@@ -12,9 +12,8 @@ from nlmebayes.accuracy.deviation import CLOSE_SHIFT
 from nlmebayes.accuracy.integrand import has_integrands
 from nlmebayes.comparison.dataset import require_reference
 from nlmebayes.comparison.lineup import Lineup
-from nlmebayes.comparison.plots.legend import add_legend
 from nlmebayes.errors import ModelError
-from nlmebayes.output.plots.style import BLUE, GREY, new_figure, plain, series_style
+from nlmebayes.output.plots.style import BLUE, GREY, add_legend, new_figure, plain, series_style
 
 FLOOR = 1e-4  # smaller errors are drawn here, as a log scale has no zero
 MOST_NAMED_GROUPS = 20

@@ -12,10 +12,8 @@ from matplotlib.ticker import MaxNLocator
 from nlmebayes.accuracy.deviation import CLOSE_SHIFT
 from nlmebayes.comparison.dataset import has_reference
 from nlmebayes.comparison.lineup import Lineup
-from nlmebayes.comparison.plots.legend import add_legend
 from nlmebayes.errors import ModelError
-from nlmebayes.inference.options import read_places
-from nlmebayes.output.plots.style import GREY, new_figure, plain, series_style
+from nlmebayes.output.plots.style import GREY, add_legend, new_figure, plain, series_style
 from nlmebayes.parameters.parameter import Range
 
 Names = str | Sequence[str] | None
@@ -81,7 +79,7 @@ def densities(lineup: Lineup, dataset: xr.Dataset, parameters: Names = None) -> 
 
 def _places(lineup: Lineup, names: Names) -> list[int]:
     free = lineup.bound.parameters.free
-    return free if names is None and free else read_places(lineup.pilot, names)
+    return free if names is None and free else lineup.pilot.parameters.places_of(names)
 
 
 def _columns(places: list[int]) -> int:

@@ -12,11 +12,10 @@ from nlmebayes.accuracy.integrand import Integrands, Slice
 from nlmebayes.comparison.dataset import centre
 from nlmebayes.comparison.lineup import Lineup
 from nlmebayes.comparison.plots.accuracy import require_groups
-from nlmebayes.comparison.plots.legend import add_legend
 from nlmebayes.comparison.verdict import WORTH_NAMING
 from nlmebayes.errors import ModelError, listing
-from nlmebayes.inference.options import one_or_many
-from nlmebayes.output.plots.style import BLUE, ORANGE, new_figure, plain
+from nlmebayes.options import one_or_many
+from nlmebayes.output.plots.style import BLUE, ORANGE, add_legend, new_figure, plain
 
 VISIBLE = 2e-3  # of the peak
 

@@ -9,8 +9,7 @@ from matplotlib.figure import Figure
 
 from nlmebayes.comparison.lineup import Lineup
 from nlmebayes.comparison.plots import accuracy, estimates, integrand
-from nlmebayes.errors import ModelError, listing
-from nlmebayes.inference.options import read_choice
+from nlmebayes.options import read_choice, require_known
 
 # Each raises a ModelError if the comparison lacks what it shows.
 KINDS: dict[str, Callable[..., Figure]] = {
@@ -25,8 +24,5 @@ KINDS: dict[str, Callable[..., Figure]] = {
 
 def plot(lineup: Lineup, dataset: xr.Dataset, kind: str, options: Mapping[str, Any]) -> Figure:
     draw = KINDS[read_choice("kind", kind, KINDS)]
-    known = list(inspect.signature(draw).parameters)[2:]
-    if unknown := [name for name in options if name not in known]:
-        offered = f"Its option is {listing(known)}." if known else "It has none."
-        raise ModelError(f"The {kind} plot has no option {unknown[0]!r}. {offered}")
+    require_known(f"The {kind} plot", options, list(inspect.signature(draw).parameters)[2:], "option")
     return draw(lineup, dataset, **options)

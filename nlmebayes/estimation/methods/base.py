@@ -1,6 +1,5 @@
 """What every method offers."""
 
-import numbers
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -10,10 +9,11 @@ import numpy as np
 
 from nlmebayes.binding.batches import Batch
 from nlmebayes.binding.bound import BoundModel
-from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.errors import ModelError
 from nlmebayes.estimation.climbing import maximum_likelihood
 from nlmebayes.estimation.estimate import Estimate, NoMaximum
 from nlmebayes.estimation.likelihood import Likelihood, Total
+from nlmebayes.options import read_choice, read_count
 
 HESSIANS = ("gauss-newton", "exact")
 
@@ -76,17 +76,8 @@ class Method(ABC):
         return self
 
     def _require_choice(self, option: str, choices: Sequence[Any]) -> None:
-        value = getattr(self, option)
-        if not isinstance(value, str | bool | np.bool_ | None) or value not in choices:
-            offered = f"{suggestion(value, choices)} Use one of: {listing(map(repr, choices))}."
-            raise ModelError(f"{self.name} has {option}={value!r}.{offered}")
-        object.__setattr__(self, option, choices[list(choices).index(value)])
+        object.__setattr__(self, option, read_choice(f"{self.name}'s `{option}`", getattr(self, option), choices))
 
     def _require_count(self, option: str, least: int, most: int, *, optional: bool = False) -> None:
-        value = getattr(self, option)
-        if value is None and optional:
-            return
-        is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-        if not (is_number and least <= value <= most and value % 1 == 0):
-            raise ModelError(f"{self.name} has {option}={value!r}. Give a whole number from {least} to {most:,}.")
-        object.__setattr__(self, option, int(value))
+        if (value := getattr(self, option)) is not None or not optional:
+            object.__setattr__(self, option, read_count(f"{self.name}'s `{option}`", value, least, most))

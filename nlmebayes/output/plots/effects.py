@@ -12,8 +12,8 @@ from nlmebayes.errors import DataError, listing
 from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.inference.effects import conditional_sds, random_effects
 from nlmebayes.inference.levels import read_group
-from nlmebayes.inference.options import one_or_many
 from nlmebayes.model.columns import response_names
+from nlmebayes.options import one_or_many
 from nlmebayes.output.plots import variables
 from nlmebayes.output.plots.style import BLUE, GREY, ORANGE, new_figure, plain
 from nlmebayes.output.plots.variables import Variable

@@ -12,9 +12,9 @@ from nlmebayes.binding.bound import BoundModel
 from nlmebayes.data.labels import Labels, label_text
 from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.inference.levels import LevelLike, read_group
-from nlmebayes.inference.options import one_or_many, read_choice, read_count
 from nlmebayes.inference.predict import predict
 from nlmebayes.language.tree import names_in
+from nlmebayes.options import one_or_many, read_choice, read_count
 from nlmebayes.output.plots import variables
 from nlmebayes.output.plots.style import BLUE, ORANGE, new_figure, plain
 from nlmebayes.output.plots.variables import Variable

@@ -6,9 +6,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from nlmebayes.errors import ModelError, listing, suggestion
+from nlmebayes.errors import ModelError
 from nlmebayes.estimation.fitted import Fitted
-from nlmebayes.inference.options import read_choice
+from nlmebayes.options import read_choice, require_known
 from nlmebayes.output.plots import diagnostics, effects, groups, predictive, profiles
 
 PLOTS: dict[str, Callable[..., Figure]] = {
@@ -26,10 +26,5 @@ def plot(fitted: Fitted, kind: str, options: Mapping[str, Any]) -> Figure:
     if kind == "trace":
         raise ModelError("ArviZ draws the chains of a fit by nuts. Use az.plot_trace(fit.idata).")
     draw = PLOTS[read_choice("kind", kind, PLOTS)]
-    known = list(inspect.signature(draw).parameters)[1:]
-    for name in options:
-        if name not in known:
-            raise ModelError(
-                f"The {kind} plot has no option {name!r}.{suggestion(name, known)} It takes: {listing(known)}."
-            )
+    require_known(f"The {kind} plot", options, list(inspect.signature(draw).parameters)[1:], "option")
     return draw(fitted, **options)

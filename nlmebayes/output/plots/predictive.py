@@ -6,14 +6,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from nlmebayes.binding.response import CONTINUOUS
 from nlmebayes.compute.rowwise import over_rows
-from nlmebayes.errors import DataError, ModelError
+from nlmebayes.errors import DataError, ModelError, warn
 from nlmebayes.estimation.fitted import Fitted
-from nlmebayes.inference.options import read_count, read_seed, warn
+from nlmebayes.inference.draws import in_blocks
 from nlmebayes.inference.predict import predict
 from nlmebayes.inference.simulate import censor, draw_effects
-from nlmebayes.inference.uncertainty import in_blocks
+from nlmebayes.model.families import CONTINUOUS
+from nlmebayes.options import read_count, read_seed
 from nlmebayes.output.plots import variables
 from nlmebayes.output.plots.style import BLUE, GREY, ORANGE, new_figure, plain
 from nlmebayes.output.plots.variables import Variable

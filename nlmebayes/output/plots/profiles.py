@@ -10,10 +10,10 @@ from scipy import special
 
 from nlmebayes.errors import ModelError
 from nlmebayes.estimation.fitted import Fitted
-from nlmebayes.inference.options import read_coverage, read_places
 from nlmebayes.inference.profile import Profile, Profiler
-from nlmebayes.inference.progress import progress_bar
+from nlmebayes.options import read_coverage
 from nlmebayes.output.plots.style import BLUE, GREY, ORANGE, new_figure, plain
+from nlmebayes.progress import progress_bar
 
 SHARES = (0.25, 0.5, 0.75, 1.0)  # of the way from the estimate to each edge of the plot
 BEYOND = 1.3  # the plot's reach in ζ, as a multiple of the interval's
@@ -27,7 +27,7 @@ def plot_profiles(
     progress: bool = True,
 ) -> Figure:
     level, posterior = read_coverage("level", level), fitted.estimate.posterior
-    places = fitted.parameters.free if parameters is None else read_places(fitted, parameters)
+    places = fitted.parameters.free if parameters is None else fitted.parameters.places_of(parameters)
     if not places or any(place in fitted.parameters.held for place in places):
         raise ModelError("A parameter that is held by `fix` has no profile. Name ones that were estimated.")
     figure, grid = new_figure(len(places), panel_size=(3.0, 2.4), sharey=posterior is None)

@@ -2,8 +2,10 @@
 
 import io
 import math
+from collections.abc import Sequence
 from typing import Any
 
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -12,6 +14,7 @@ PALETTE = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 BLUE, ORANGE, GREEN = PALETTE[:3]
 GREY = "#666666"
 MARKERS = ("o", "s", "^", "D", "v", "P", "X")
+INCHES_A_LETTER, INCHES_A_HANDLE = 0.075, 0.7
 
 
 class NotebookFigure(Figure):
@@ -57,3 +60,17 @@ def plain(text: object, most: int = 60) -> str:
     if len(shown) > most:
         shown = f"{shown[: most // 2]}…{shown[len(shown) - (most - 1) // 2 :]}"
     return shown.replace("$", r"\$")
+
+
+def add_legend(figure: Figure, entries: Sequence[tuple[Artist, str]]) -> None:
+    """One for all the panels, beneath them, in as many columns as fit."""
+    labels = [plain(label) for _, label in entries]
+    column = INCHES_A_HANDLE + INCHES_A_LETTER * max(map(len, labels), default=0)
+    figure.legend(
+        [artist for artist, _ in entries],
+        labels,
+        loc="outside lower center",
+        ncols=max(int(figure.get_figwidth() / column), 1),
+        frameon=False,
+        fontsize="small",
+    )

@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.binding.rows import mean_columns
 from nlmebayes.data.table import Table
-from nlmebayes.inference.options import read_choice
 from nlmebayes.model.columns import group_names
+from nlmebayes.options import read_choice
 from nlmebayes.output.plots.style import BLUE, plain
 
 MOST_TICKS = 12

@@ -1,0 +1,75 @@
+"""From a simulated left side, such as log(conc), back to the columns that give it."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.binding.response import Outcome
+from nlmebayes.data.evaluate import FUNCTIONS, evaluate
+from nlmebayes.errors import ModelError
+from nlmebayes.language.tree import Call, Expression, Name, names_in
+from nlmebayes.model.columns import response_names
+from nlmebayes.model.families import CONTINUOUS
+
+# From a function's value and its other argument, its first argument and its second.
+Inverse = Callable[..., np.ndarray]
+INVERSES: dict[str, tuple[Inverse, ...]] = {
+    "log": (np.exp,),
+    "exp": (np.log,),
+    "log1p": (np.expm1,),
+    "expm1": (np.log1p,),
+    "log10": (lambda y: 10**y,),
+    "sqrt": (lambda y: np.where(y < 0, np.nan, y**2),),
+    "logit": (FUNCTIONS["expit"],),
+    "expit": (FUNCTIONS["logit"],),
+    "neg": (np.negative,),
+    "+": (np.subtract, np.subtract),
+    "-": (np.add, lambda y, left: left - y),
+    "*": (np.divide, np.divide),
+    "/": (np.multiply, lambda y, left: left / y),
+    "^": (lambda y, exponent: np.float_power(y, 1 / exponent), lambda y, base: np.log(y) / np.log(base)),
+}
+
+
+def with_outcome(frame: pd.DataFrame, bound: BoundModel, outcome: Outcome) -> pd.DataFrame:
+    """A copy of the frame whose response columns give this outcome."""
+    response, observed = bound.specification.response, bound.rows.observed
+    name = response_names(bound.model)[0]
+    columns = {name: _solve(response.expression, name, outcome.y, bound)}
+    if response.censoring is not None:
+        flag = names_in(response.censoring)[0]
+        columns[flag] = _solve(response.censoring, flag, outcome.side, bound) + 0.0
+    result = frame.copy()
+    for column, solved in columns.items():
+        bound.rows.require(
+            np.isfinite(solved),
+            f"No value of {column!r} gives the simulated {response.label}",
+            "Put the transformed response in a column of its own, and simulate that.",
+        )
+        values = np.full(len(frame), np.nan)
+        values[bound.rows.table.positions[observed]] = solved[observed]
+        is_count = bound.specification.family not in CONTINUOUS or column != name
+        result[column] = (
+            values.astype(np.int64) if is_count and (values % 1 == 0).all() and np.abs(values).max() < 2**62 else values
+        )
+    return result
+
+
+def _solve(expression: Expression, name: str, values: np.ndarray, bound: BoundModel) -> np.ndarray:
+    """The column that gives the expression these values."""
+    while not isinstance(expression, Name):
+        assert isinstance(expression, Call)
+        holding = [place for place, argument in enumerate(expression.arguments) if name in names_in(argument)]
+        if len(holding) > 1 or expression.function not in INVERSES:
+            raise ModelError(
+                f"The left side, {bound.specification.response.label}, cannot be solved for {name!r}. "
+                "Put the transformed response in a column of its own, and simulate that."
+            )
+        others = [a for place, a in enumerate(expression.arguments) if place != holding[0]]
+        with np.errstate(all="ignore"):
+            known = [evaluate(other, bound.rows.table, bound.rows.previous) for other in others]
+            values = INVERSES[expression.function][holding[0]](values, *known)
+        expression = expression.arguments[holding[0]]
+    return values
