@@ -39,10 +39,8 @@ def intervals(
     else:
         refits = bootstrap(fitted, replicates, seed, progress=progress)
         ends, counts = refits.iloc[:, places].quantile([(1 - level) / 2, (1 + level) / 2]).to_numpy().T, refits.attrs
-    table = pd.DataFrame(
-        {"estimate": fitted.estimate.values[places], "lower": ends[:, 0], "upper": ends[:, 1]},
-        pd.Index([fitted.parameters.names[place] for place in places], dtype=object),
-    )
+    index = pd.Index([fitted.parameters.names[place] for place in places], dtype=object)
+    table = pd.DataFrame(np.column_stack([fitted.estimate.values[places], ends]), index, ["estimate", "lower", "upper"])
     table.attrs = {"method": method, "level": level, **counts}
     return table
 

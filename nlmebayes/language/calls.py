@@ -1,5 +1,6 @@
 """A name with arguments: `ar1(day, group=g)`, `agq(nodes=9)`, `Normal(0, 10)`, or a bare `lme`."""
 
+import functools
 import math
 from dataclasses import replace
 
@@ -18,6 +19,7 @@ WORDS: dict[str, Value] = {
 MOST_EXACT_DIGITS = 40
 
 
+@functools.lru_cache(maxsize=256)  # a study names its methods anew for every replicate
 def parse_call(text: str) -> Node:
     """A call whose arguments are still as written, for `syntax.bind_arguments`."""
     node = parse(text)

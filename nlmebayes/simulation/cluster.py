@@ -11,6 +11,14 @@ from typing import Any
 from nlmebayes.errors import ModelError
 
 LOOPBACK = "127.0.0.1"
+# Dask's watch on its workers takes Python's lock from the fits 150 times a second, for a dashboard that is not
+# shown; and its trimming of memory makes every large temporary array a call to the system.
+UNWATCHED = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
 
 
 def require_dask() -> None:
@@ -46,9 +54,10 @@ def existing_cluster(scheduler: Any) -> Iterator[Any]:
 
 @contextmanager
 def local_cluster(workers: int) -> Iterator[Any]:
+    import dask
     from distributed import Client, LocalCluster
 
-    with _environment_restored(), _script_hidden():
+    with _environment_restored(), _script_hidden(), dask.config.set(UNWATCHED):
         cluster = LocalCluster(
             n_workers=workers,
             threads_per_worker=1,
