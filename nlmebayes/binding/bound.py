@@ -102,6 +102,11 @@ class BoundModel:
         """With another response in the same rows, on the scale of the formula's left side."""
         return _assemble(self.model, self.specification, self.structure, self.source, self.rows, outcome)
 
+    def uncensored(self) -> "BoundModel":
+        """As if each censored response had been measured at its limit."""
+        y, side = self.outcome
+        return self.with_outcome(Outcome(y, np.zeros_like(side))) if side.any() else self
+
     def observing(self, given: np.ndarray) -> "BoundModel":
         """With a response only in these of the source's rows."""
         rows = select_rows(self.specification, self.source, with_response=False, among=given)

@@ -22,9 +22,10 @@ BEYOND_ESTIMATE = 3.0  # a standard deviation's prior is at least this many time
 
 def default_priors(bound: BoundModel, pilot: Estimate) -> dict[str, str]:
     """For every parameter outside a correlation matrix. The pilot is a likelihood fit."""
+    bound = bound.uncensored()  # a reach is about the mean, however little of the response could be seen
     parameters, pooled = bound.parameters, Pooled(bound, bound.batches())
-    # Estimates that ran off to infinity say nothing about scale.
-    is_usable = pilot.converged or not bound.mean.is_linear
+    # Separation sends a discrete response's estimates off to infinity, where they say nothing about scale.
+    is_usable = pilot.converged or pooled.is_continuous or not bound.mean.is_linear
     estimates, values = pilot.values * is_usable, pooled.plain.copy()
     if not bound.mean.is_linear:
         values[pooled.free] = estimates[pooled.free]

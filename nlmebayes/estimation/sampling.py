@@ -1,5 +1,6 @@
 """From a likelihood fit and priors to posterior draws."""
 
+import contextlib
 from typing import Any, NamedTuple
 
 import jax
@@ -17,11 +18,14 @@ from nlmebayes.bayes.priors import Priors, read_priors, read_some_priors
 from nlmebayes.bayes.unbounded import Unbounded, locate
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.compute.programs import compiled
-from nlmebayes.errors import ModelError
+from nlmebayes.errors import DataError, ModelError
 from nlmebayes.estimation.default_priors import default_priors
 from nlmebayes.estimation.estimate import Estimate
+from nlmebayes.estimation.fitting import estimate
 from nlmebayes.estimation.likelihood import Likelihood
+from nlmebayes.estimation.methods.laplace import Laplace
 from nlmebayes.estimation.scorer import Scorer
+from nlmebayes.model.families import CONTINUOUS
 
 WIDEST = 2.0  # a standard deviation, in a log or a logit, beyond which the curvature at the mode is no guide
 
@@ -34,6 +38,16 @@ class Mode(NamedTuple):
     vector: np.ndarray
     effects: tuple[np.ndarray, ...]  # spherical, by group
     jacobian: np.ndarray  # of the vector in the whitened coordinates
+
+
+def guide_from(bound: BoundModel, pilot: Estimate) -> Estimate:
+    """The likelihood fit that gives the default priors their scales, and the search for the mode its start.
+    Censoring can send estimates off to infinity, and then the limits stand in for the censored values."""
+    if pilot.converged or not bound.outcome.side.any():
+        return pilot
+    with contextlib.suppress(DataError, ModelError):
+        return estimate(bound.uncensored(), Laplace(), bound.parameters.read(bound.model.start, "start"))
+    return pilot
 
 
 def complete_priors(bound: BoundModel, pilot: Estimate) -> Priors:
@@ -96,7 +110,7 @@ def _expand_prior(unbounded: Unbounded, x: Array) -> Any:
 def _inside(bound: BoundModel, priors: Priors, pilot: Estimate) -> np.ndarray:
     """The likelihood's estimates, moved off any boundary."""
     parameters, values = bound.parameters, pilot.values.copy()
-    if not pilot.converged and bound.mean.is_linear and not bound.observation.is_normal:
+    if not pilot.converged and bound.mean.is_linear and bound.specification.family not in CONTINUOUS:
         values[parameters.free_coefficients] = 0  # they may have run off to infinity
     errors, sizes = pilot.std_errors, np.abs(values)
     spreads = np.where(errors > 0, np.minimum(errors, sizes + 1e-3 * errors), sizes) / 10

@@ -10,7 +10,8 @@ from nlmebayes.binding.batches import Batch
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.compute.rowwise import over_rows
 from nlmebayes.errors import ModelError
-from nlmebayes.estimation.checks import find_separation, find_separation_by_groups, require_nonzero_mean
+from nlmebayes.estimation.checks import require_nonzero_mean
+from nlmebayes.estimation.no_maximum import find_separation, find_separation_by_groups
 from nlmebayes.estimation.pooled import Pooled
 from nlmebayes.estimation.search import search
 from nlmebayes.estimation.variance_starts import complete_start

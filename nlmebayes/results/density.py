@@ -50,13 +50,14 @@ def numpyro_model(model: Model, data: Data) -> Callable[..., None]:
     """
     from nlmebayes.bayes.numpyro_model import as_numpyro
     from nlmebayes.bayes.priors import read_some_priors
-    from nlmebayes.estimation.sampling import complete_priors
+    from nlmebayes.estimation.sampling import complete_priors, guide_from
 
     _warn_if_single_precision("nb.numpyro_model")
     bound = bind(model, data)
     priors = read_some_priors(bound, model.priors)
     if priors.missing:
-        priors = complete_priors(bound, estimate(bound, read_method("laplace"), read_start(bound, None)))
+        pilot = estimate(bound, read_method("laplace"), read_start(bound, None))
+        priors = complete_priors(bound, guide_from(bound, pilot))
     return as_numpyro(bound, priors)
 
 

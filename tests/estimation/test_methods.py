@@ -8,6 +8,11 @@ import pytest
 from scipy import optimize, special
 
 import nlmebayes as nb
+from nlmebayes.binding.bound import bind
+from nlmebayes.estimation.default_priors import default_priors
+from nlmebayes.estimation.fitting import estimate
+from nlmebayes.estimation.methods.laplace import Laplace
+from nlmebayes.estimation.sampling import guide_from
 from tests.estimation.sameness import assert_same, messages
 
 
@@ -71,6 +76,35 @@ def test_complete_separation_is_named(example, method):
     assert not fit.converged
     assert "Complete separation" in messages(fit) and "period[T.P3]" in messages(fit)
     assert np.isnan(fit.se["period[T.P3]"])
+
+
+def censored_arms(hidden, measured=0):
+    """Three arms near 100, and a limit that hides one arm in all but some rows."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(range(30), 6), "arm": np.tile(list("abc"), 60)})
+    y = 100 + rng.normal(size=30)[data.g] + rng.normal(size=180)
+    is_censored = ((data.arm == hidden) & (data.g >= measured)) | (y < 98.5)
+    return data.assign(y=np.where(is_censored, 98.5, y), c=-is_censored.astype(int))
+
+
+@pytest.mark.parametrize(("hidden", "names"), [("c", "arm[T.c]"), ("a", "Intercept, arm[T.b], arm[T.c]")])
+def test_a_level_that_is_wholly_censored_is_named(hidden, names):
+    model = nb.Model("y | cens(c) ~ arm + (1|g)")
+    fit = nb.fit(model, censored_arms(hidden))
+    assert not fit.converged and f"the estimates of {names} are infinite" in messages(fit)
+    assert nb.fit(model, censored_arms(hidden, measured=1)).converged
+
+
+@pytest.mark.parametrize("is_censored", [True, False])
+def test_default_priors_stay_near_a_continuous_response_whose_likelihood_fit_fails(is_censored):
+    data = censored_arms("a" if is_censored else None).assign(twin=lambda frame: frame.g + 100)
+    formula = "y | cens(c) ~ arm + (1|g)" if is_censored else "y ~ arm + (1|g) + (1|twin)"
+    bound = bind(nb.Model(formula), data)
+    pilot = estimate(bound, Laplace(), {})
+    assert not pilot.converged
+    text = default_priors(bound, guide_from(bound, pilot))["Intercept"]
+    centre, width = map(float, text.removeprefix("Normal(").removesuffix(")").split(","))
+    assert 98 < centre < 101 and 2 < width < 10
 
 
 def test_rows_with_no_trials_change_nothing(example):

@@ -83,8 +83,9 @@ class Nuts(Method):
         seed = int(np.random.default_rng().integers(2**31)) if self.seed is None else self.seed
         details: dict[str, Any] = {"seed": seed}
         with jax.enable_x64(True):
-            priors = sampling.complete_priors(bound, pilot)
-            mode, rules = sampling.find_mode(bound, priors, pilot), None
+            guide = sampling.guide_from(bound, pilot)
+            priors = sampling.complete_priors(bound, guide)
+            mode, rules = sampling.find_mode(bound, priors, guide), None
             if self.marginal == "agq":
                 details["nodes"] = self.nodes or self._enough_nodes(bound, mode)
                 rules = Agq().rules(bound, details["nodes"])

@@ -1,0 +1,98 @@
+"""Likelihoods that rise for ever, which a search alone may take for ones that have reached their top."""
+
+import numpy as np
+
+from approximations.solvers.marquardt import CONFOUNDED, Descent, Scores, diagonal_scales
+from nlmebayes.binding.bound import BoundModel
+from nlmebayes.errors import listing
+from nlmebayes.estimation.estimate import Estimate, NoMaximum
+from nlmebayes.estimation.pooled import Pooled
+from nlmebayes.estimation.scorer import Scorer
+
+EXTREME_SD = 10.0
+CENSORED_AWAY = 1e-5  # the share of its information that censoring leaves a coefficient on its way to infinity
+
+
+def find_separation(pooled: Pooled, at_zero: Scores, descent: Descent) -> str | None:
+    """Where Newton's steps gain nothing and yet stay long, some fitted values are on their way to 0 or 1."""
+    information, step = at_zero.information[0], descent.step[0]
+    if pooled.is_continuous or step @ information @ step < 1e-4 or descent.gain[0] > 1e-6:
+        return None
+    sizes = np.abs(step) * np.sqrt(np.diagonal(information))
+    return NoMaximum(
+        "Complete separation: the response is predicted perfectly in some rows, so the estimates of "
+        f"{_largest(pooled.bound, sizes)} are infinite. Merge or drop those levels or covariates, or use priors "
+        "and nuts."
+    )
+
+
+def find_separation_by_groups(bound: BoundModel) -> str | None:
+    if bound.specification.family not in ("bernoulli", "binomial") or not bound.mean.is_linear:
+        return None
+    observed, free = bound.rows.observed, {bound.parameters.names[place] for place in bound.parameters.free}
+    counts = bound.outcome.y[observed], bound.observation.trials[observed]  # type: ignore[attr-defined]
+    for level, labels in zip(bound.structure.levels, bound.groups, strict=True):
+        successes, trials = (np.bincount(labels.codes[observed], each) for each in counts)
+        names = [f"sd({level.name}:{effect.name})" for effect in level.effects if effect.is_intercept]
+        if free.intersection(names) and trials.max() > 1 and ((successes == 0) | (successes == trials)).all():
+            return NoMaximum(
+                f"Complete separation: every group of {level.name} has only successes or only failures, so the "
+                f"estimate of {names[0]} is infinite. Use one row a group without that effect, or priors and nuts."
+            )
+    return None
+
+
+def near_separation(bound: BoundModel, estimate: Estimate) -> list[str]:
+    """With groups this far apart, a maximum may belong to an approximation's error and not to the likelihood."""
+    if bound.specification.family not in ("bernoulli", "binomial") or not bound.mean.is_linear:
+        return []
+    names = [f"sd({level.name}:{e.name})" for level in bound.structure.levels for e in level.effects if e.is_intercept]
+    places = bound.parameters.places
+    return [
+        f"{name} is over {EXTREME_SD:g} on the link scale, so the groups are nearly separated and the estimates may "
+        "really be infinite. Run fit.check(), or use priors and nuts."
+        for name in names
+        if estimate.values[places[name]] > EXTREME_SD and estimate.converged and estimate.posterior is None
+    ]
+
+
+def find_exact_fit(pooled: Pooled, estimate: Estimate) -> str | None:
+    bound = pooled.bound
+    places = [place for place in bound.parameters.of_kind("sigma") if place in bound.parameters.free]
+    if estimate.converged or bound.structure.variance or not (estimate.values[places] < 1e-6 * pooled.spread).any():
+        return None
+    return NoMaximum(
+        "The model fits the data exactly, so sigma goes to 0 and the likelihood has no maximum. Check that the "
+        "response varies within groups and is not computed from the covariates, or hold sigma with sigma=."
+    )
+
+
+def find_separation_by_censoring(bound: BoundModel, estimate: Estimate) -> str | None:
+    """Where the only rows that bear on a coefficient are all censored, it moves until they are certain to be."""
+    parameters, free = bound.parameters, bound.parameters.free_coefficients
+    if not (free and bound.outcome.side.any()):
+        return None
+    values = estimate.values.copy()
+    values[parameters.of_kind("sd")] = 0
+    left, whole = (
+        Scorer([batch.density for batch in each.batches()])(parameters.pack(values)).information[np.ix_(free, free)]
+        for each in (bound, bound.uncensored())
+    )
+    if not np.isfinite(left + whole).all():
+        return None
+    scales = diagonal_scales(whole)
+    eigenvalues, vectors = np.linalg.eigh(whole / scales[:, None] / scales)
+    whitening = (vectors / np.sqrt(np.abs(eigenvalues)))[:, eigenvalues > CONFOUNDED]
+    shares, directions = np.linalg.eigh(whitening.T @ (left / scales[:, None] / scales) @ whitening)
+    sizes = np.abs(whitening @ directions[:, shares < CENSORED_AWAY]).max(axis=1, initial=0)
+    if not sizes.any():
+        return None
+    return NoMaximum(
+        "Complete separation: the response is censored in every row of some level or range of a covariate, so the "
+        f"estimates of {_largest(bound, sizes)} are infinite. Merge or drop those levels, or use priors and nuts."
+    )
+
+
+def _largest(bound: BoundModel, sizes: np.ndarray) -> str:
+    """The free coefficients that take part in a move of these sizes."""
+    return listing(np.array(bound.parameters.names)[bound.parameters.free_coefficients][sizes > 0.01 * sizes.max()])
