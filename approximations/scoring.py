@@ -31,11 +31,7 @@ class Scoring(NamedTuple):
 def score_coefficients(density: Density, theta: Theta, u: Effects) -> Scoring:
     layout, observation = density.layout, density.observation
     bordered = Bordered(layout, jnp.ones(len(theta.beta)))
-
-    def along(step: tuple[Array, Array]) -> tuple[Array, Array]:
-        return jax.jvp(density.row_means, layout.predictors(theta, layout.spread(u)), step[::-1])
-
-    mean, jacobian = jax.vmap(along, out_axes=(None, 0))(bordered.directions())
+    mean, jacobian = _linearise(density, theta, u)
     loglik, slope = jax.value_and_grad(lambda at: observation.log_density(theta.residual, at).sum())(mean)
     local, corner = bordered.gram(jacobian, observation.weigh(theta.residual, mean, jacobian))
 
@@ -53,12 +49,34 @@ def score_coefficients(density: Density, theta: Theta, u: Effects) -> Scoring:
     )
 
 
+def saturation(density: Density, vector: Array, u: Effects) -> Array:
+    """X'WX for the coefficients, stacked on what it would be with every row's full weight."""
+    theta, observation = density.unpack(vector), density.observation
+    mean, jacobian = _linearise(density, theta, u)
+    slopes = jacobian[density.layout.width :]
+    weights = observation.weights(theta.residual, mean), observation.full_weights(theta.residual, mean)
+    return jnp.stack(
+        [jnp.einsum("iru,jru->ij", slopes, jnp.where(observation.present, w, 0) * slopes) for w in weights]
+    )
+
+
 def score_pooled(density: Density, vector: Array, betas: Array) -> Scoring:
     """`score_coefficients` of the model without its random effects, for a stack of coefficients."""
     layout = density.layout
     pooled = replace(density, mean=_AtZero(density.mean, layout.width), layout=Nested((), (), layout.units))
     theta = pooled.unpack(vector)
     return jax.vmap(lambda beta: score_coefficients(pooled, theta._replace(beta=beta), ()))(betas)
+
+
+def _linearise(density: Density, theta: Theta, u: Effects) -> tuple[Array, Array]:
+    """The mean, and its derivatives in each local effect and then in each coefficient."""
+    layout = density.layout
+    bordered = Bordered(layout, jnp.ones(len(theta.beta)))
+
+    def along(step: tuple[Array, Array]) -> tuple[Array, Array]:
+        return jax.jvp(density.row_means, layout.predictors(theta, layout.spread(u)), step[::-1])
+
+    return jax.vmap(along, out_axes=(None, 0))(bordered.directions())
 
 
 @pytree

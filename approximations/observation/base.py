@@ -61,6 +61,10 @@ class Observation(ABC):
         """Wv, for the expected information W and a stack of changes v in the mean."""
         return jnp.where(self.present, self.weights(prepared, mean), 0) * changes
 
+    def full_weights(self, prepared: Any, mean: Array) -> Array:
+        """About what `weights` would be if no row's response were a foregone conclusion."""
+        return jnp.ones_like(mean) if self.is_discrete else self.moments(prepared, mean)[1] ** -2
+
     def normalised(self, prepared: Any, mean: Array) -> Array:
         """Residuals that are uncorrelated and of unit scale if the model holds."""
         expected, sd = self.moments(prepared, mean)

@@ -50,8 +50,8 @@ class Fitted:
         if not bound.groups:
             return ()
         vector, batches = self.parameters.pack(self.estimate.values), bound.batches()
-        roots = self.parameters.packing.split(vector)[1]
-        spherical = [np.linalg.pinv(root) @ b for root, b in zip(roots, self.effects, strict=True)]
+        roots = self.parameters.roots(self.estimate.values)
+        spherical = self.parameters.spherical(self.estimate.values, self.effects)
         densities, guesses = ([batch.density for batch in batches], [batch.take(spherical) for batch in batches])
         if isinstance(self.method, Lme) and not bound.is_linear_mixed_model:
             densities = list(Alternation(bound, restricted=False).linearise(vector, guesses).likelihood.densities)

@@ -11,7 +11,7 @@ from nlmebayes.errors import listing
 from nlmebayes.estimation.checks import require_estimable
 from nlmebayes.estimation.estimate import Estimate, Unsuited
 from nlmebayes.estimation.methods.base import Method
-from nlmebayes.estimation.no_maximum import find_exact_fit, find_separation_by_censoring, near_separation
+from nlmebayes.estimation.no_maximum import find_exact_fit, find_saturation, near_separation
 from nlmebayes.estimation.starts import Start, Starts
 from nlmebayes.estimation.symmetry import twins
 
@@ -45,11 +45,7 @@ def _best_of_starts(bound: BoundModel, method: Method, given: Mapping[int, float
     for fit, other in fits[1:]:
         if _merit(fit) > _merit(best) + SAME_FIT:
             best, start = fit, other
-    if (
-        hopeless := starts.separation
-        or find_separation_by_censoring(bound, best)
-        or find_exact_fit(starts.pooled, best)
-    ):
+    if hopeless := starts.separation or find_saturation(bound, best) or find_exact_fit(starts.pooled, best):
         return replace(best, failures=(hopeless,), covariance=np.full_like(best.covariance, np.nan))
     if not best.converged:
         return best

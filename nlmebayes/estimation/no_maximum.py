@@ -2,15 +2,17 @@
 
 import numpy as np
 
+from approximations.scoring import saturation
 from approximations.solvers.marquardt import CONFOUNDED, Descent, Scores, diagonal_scales
 from nlmebayes.binding.bound import BoundModel
+from nlmebayes.compute.batched import SMALL, Batched
 from nlmebayes.errors import listing
-from nlmebayes.estimation.estimate import Estimate, NoMaximum
+from nlmebayes.estimation.estimate import Estimate, NoMaximum, Unidentified
 from nlmebayes.estimation.pooled import Pooled
-from nlmebayes.estimation.scorer import Scorer
 
 EXTREME_SD = 10.0
-CENSORED_AWAY = 1e-5  # the share of its information that censoring leaves a coefficient on its way to infinity
+SATURATED = 1e-7  # the share of its information that a coefficient on its way to infinity has left
+PREDICTED = "is predicted perfectly in some rows"
 
 
 def find_separation(pooled: Pooled, at_zero: Scores, descent: Descent) -> str | None:
@@ -19,11 +21,7 @@ def find_separation(pooled: Pooled, at_zero: Scores, descent: Descent) -> str | 
     if pooled.is_continuous or step @ information @ step < 1e-4 or descent.gain[0] > 1e-6:
         return None
     sizes = np.abs(step) * np.sqrt(np.diagonal(information))
-    return NoMaximum(
-        "Complete separation: the response is predicted perfectly in some rows, so the estimates of "
-        f"{_largest(pooled.bound, sizes)} are infinite. Merge or drop those levels or covariates, or use priors "
-        "and nuts."
-    )
+    return _separation(pooled.bound, sizes, PREDICTED)
 
 
 def find_separation_by_groups(bound: BoundModel) -> str | None:
@@ -67,32 +65,33 @@ def find_exact_fit(pooled: Pooled, estimate: Estimate) -> str | None:
     )
 
 
-def find_separation_by_censoring(bound: BoundModel, estimate: Estimate) -> str | None:
-    """Where the only rows that bear on a coefficient are all censored, it moves until they are certain to be."""
-    parameters, free = bound.parameters, bound.parameters.free_coefficients
-    if not (free and bound.outcome.side.any()):
+def find_saturation(bound: BoundModel, estimate: Estimate) -> str | None:
+    """Separation that shows only after the fit: a coefficient has moved until its rows' responses are certain."""
+    parameters, free, is_censored = bound.parameters, bound.parameters.free_coefficients, bound.outcome.side.any()
+    is_possible = is_censored or (bound.observation.is_discrete and not bound.mean.is_linear)
+    is_at_rest = estimate.converged or isinstance(estimate.failures[0], Unidentified)
+    if not (is_possible and is_at_rest and free) or estimate.effects is None:
         return None
-    values = estimate.values.copy()
-    values[parameters.of_kind("sd")] = 0
-    left, whole = (
-        Scorer([batch.density for batch in each.batches()])(parameters.pack(values)).information[np.ix_(free, free)]
-        for each in (bound, bound.uncensored())
-    )
+    vector, modes = parameters.pack(estimate.values), parameters.spherical(estimate.values, estimate.effects)
+    arguments = [(batch.density, vector, batch.take(modes)) for batch in bound.batches()]
+    both = np.sum(Batched(saturation, optimise_from=100 * SMALL)(arguments, np.asarray), axis=0)
+    left, whole = both[:, free][..., free]
     if not np.isfinite(left + whole).all():
         return None
     scales = diagonal_scales(whole)
     eigenvalues, vectors = np.linalg.eigh(whole / scales[:, None] / scales)
     whitening = (vectors / np.sqrt(np.abs(eigenvalues)))[:, eigenvalues > CONFOUNDED]
     shares, directions = np.linalg.eigh(whitening.T @ (left / scales[:, None] / scales) @ whitening)
-    sizes = np.abs(whitening @ directions[:, shares < CENSORED_AWAY]).max(axis=1, initial=0)
+    sizes = np.abs(whitening @ directions[:, shares < SATURATED]).max(axis=1, initial=0)
     if not sizes.any():
         return None
+    return _separation(bound, sizes, "is censored in every row of some level" if is_censored else PREDICTED)
+
+
+def _separation(bound: BoundModel, sizes: np.ndarray, how: str) -> str:
+    """`sizes` are how far each free coefficient moves on the way to infinity."""
+    names = np.array(bound.parameters.names)[bound.parameters.free_coefficients][sizes > 0.01 * sizes.max()]
     return NoMaximum(
-        "Complete separation: the response is censored in every row of some level or range of a covariate, so the "
-        f"estimates of {_largest(bound, sizes)} are infinite. Merge or drop those levels, or use priors and nuts."
+        f"Complete separation: the response {how}, so the estimates of {listing(names)} are infinite. "
+        "Merge or drop those levels or covariates, or use priors and nuts."
     )
-
-
-def _largest(bound: BoundModel, sizes: np.ndarray) -> str:
-    """The free coefficients that take part in a move of these sizes."""
-    return listing(np.array(bound.parameters.names)[bound.parameters.free_coefficients][sizes > 0.01 * sizes.max()])

@@ -82,8 +82,7 @@ def conditional_effects(fitted: Fitted, values: np.ndarray, rng: np.random.Gener
     if not bound.groups:
         return ()
     vectors = bound.parameters.pack(values)[np.arange(DRAWS_A_CALL) % count]
-    roots = bound.parameters.roots(fitted.estimate.values)
-    modes = [np.linalg.pinv(root) @ b for root, b in zip(roots, fitted.effects, strict=True)]
+    modes = bound.parameters.spherical(fitted.estimate.values, fitted.effects)
     noise = [rng.standard_normal((DRAWS_A_CALL, *each.shape)) for each in modes]
     batches = bound.batches()
     arguments = [(batch.density, vectors, batch.take(modes), batch.take(noise)) for batch in batches]

@@ -84,6 +84,10 @@ class Parameters:
         """Each level's Λ, where b = Λu. With a first axis of draws on the values, they have one too."""
         return self.packing.split(self.pack(values))[1]
 
+    def spherical(self, values: np.ndarray, effects: Sequence[np.ndarray]) -> list[np.ndarray]:
+        """Each level's u, from its b."""
+        return [np.linalg.pinv(root) @ b for root, b in zip(self.roots(values), effects, strict=True)]
+
     def places_of(self, names: str | Sequence[str] | None) -> list[int]:
         """Of those in a user's `parameters`, or of all."""
         wanted = self.names if names is None else one_or_many("parameters", names)

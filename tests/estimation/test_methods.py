@@ -78,6 +78,20 @@ def test_complete_separation_is_named(example, method):
     assert np.isnan(fit.se["period[T.P3]"])
 
 
+@pytest.mark.parametrize("family", ["poisson", pytest.param("bernoulli", marks=pytest.mark.slow)])
+def test_separation_in_a_nonlinear_mean_is_named(family):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"g": np.repeat(range(40), 9), "arm": np.tile(list("abc"), 120)})
+    data["t"] = np.tile(np.repeat([0, 1, 4], 3), 40)
+    counts = rng.poisson(np.exp(2 * np.exp(-0.7 * data.t) - 1 + 0.7 * rng.normal(size=40)[data.g]))
+    y = counts if family == "poisson" else np.minimum(counts, 1)
+    params, start = {"a": "arm + (1|g)", "b": "1", "k": "1"}, {"a": 0, "b": 2, "k": 0.7}
+    model = nb.Model("y ~ a + b * exp(-k * t)", params, family=family, start=start)
+    fit = nb.fit(model, data.assign(y=y * (data.arm != "c")))
+    assert not fit.converged and "the estimates of a_arm[T.c] are infinite" in messages(fit)
+    assert nb.fit(model, data.assign(y=np.where(data.arm == "c", data.index == 2, y))).converged
+
+
 def censored_arms(hidden, measured=0):
     """Three arms near 100, and a limit that hides one arm in all but some rows."""
     rng = np.random.default_rng(0)

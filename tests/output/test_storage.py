@@ -13,6 +13,7 @@ import nlmebayes as nb
 from nlmebayes.arviz_compat import arviz
 from nlmebayes.estimation.methods.custom import Custom
 from nlmebayes.output import storage
+from nlmebayes.output.netcdf import read_tree
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 
@@ -51,7 +52,7 @@ def test_large_derived_groups_are_computed_again_instead_of_stored(fitted, tmp_p
     fit = fitted("orange", "nuts")
     monkeypatch.setattr(storage, "MOST_DERIVED_BYTES", 1000)
     loaded = reloaded(fit, tmp_path)
-    assert "log_likelihood" not in storage.read_tree(tmp_path / "fit.nc")[1].children
+    assert "log_likelihood" not in read_tree(tmp_path / "fit.nc")[1].children
     xr.testing.assert_equal(*(each.idata.log_likelihood["circumference"] for each in (loaded, fit)))
 
 
@@ -180,7 +181,7 @@ def test_a_cut_or_changed_file_is_damaged(stored, tmp_path):
     ],
 )
 def test_a_newer_file_asks_for_an_upgrade(stored, attrs, message, tmp_path):
-    tree = storage.read_tree(stored)[1]
+    tree = read_tree(stored)[1]
     tree.attrs |= attrs
     tree.to_netcdf(tmp_path / "newer.nc", engine="h5netcdf")
     with pytest.raises(nb.DataError, match=message):
@@ -188,7 +189,7 @@ def test_a_newer_file_asks_for_an_upgrade(stored, attrs, message, tmp_path):
 
 
 def test_estimates_never_land_on_other_parameters(stored):
-    tree = storage.read_tree(stored)[1]
+    tree = read_tree(stored)[1]
     record = json.loads(tree["nlmebayes/record"].to_numpy().tobytes())
     record["model"]["params"] = dict(reversed(record["model"]["params"].items()))
     tree["nlmebayes/record"] = xr.DataArray(np.frombuffer(json.dumps(record).encode(), np.uint8), dims="byte")

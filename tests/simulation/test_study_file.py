@@ -116,7 +116,7 @@ def test_files_are_found_beside_the_study_file(tmp_path):
         ({"methods": []}, "`methods` must be a list"),
         ({"methods": ["lme", "lme"]}, "'lme' twice"),
         ({"methods": ["laplase"]}, "Did you mean 'laplace'"),
-        ({"methods": ["agq(nodes=0)"]}, "nodes=0"),
+        ({"methods": ["agq(nodes=0)"]}, "`nodes` is 0"),
         ({"methods": [lambda problem, theta: theta]}, "one log-likelihood for each outermost group"),
         ({"reference": "agq"}, "not among the methods"),
         ({"intervals": ["walde"]}, "Did you mean 'wald'"),
