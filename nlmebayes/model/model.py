@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from nlmebayes.errors import ModelError, located
+from nlmebayes.language.toml_files import read_text
 from nlmebayes.model import toml_text
 from nlmebayes.model.arguments import KEYS, TABLES, entries, freeze
 from nlmebayes.model.draft import Draft, make_draft
@@ -96,7 +97,7 @@ class Model:
     def from_toml(cls, path: str | os.PathLike[str]) -> "Model":
         """The model in a TOML file, whose keys are the constructor's arguments."""
         with located(os.fspath(path)):
-            return parse_toml(toml_text.read_text(path))
+            return parse_toml(read_text(path))
 
     def update(self, **changes: Any) -> "Model":
         """A copy with these arguments changed. Mappings are merged key by key, and None removes."""

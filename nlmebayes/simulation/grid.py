@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from nlmebayes.errors import ModelError, located
-from nlmebayes.model import toml_text
+from nlmebayes.language.toml_files import flatten
 from nlmebayes.model.arguments import TABLES
 from nlmebayes.model.model import Model
 from nlmebayes.options import require_known
@@ -108,7 +108,7 @@ def _read_sections(given: Sections, folder: Path) -> Sections:
             continue
         if name == "truth":
             value = value.estimates if isinstance(value, Fit) else value
-            sections[name] = toml_text.flatten(settings.table("`truth`", value, "{Intercept = 1.5}"))
+            sections[name] = flatten(settings.table("`truth`", value, "{Intercept = 1.5}"))
         elif name == "design":
             is_data = isinstance(value, pd.DataFrame | str | os.PathLike)
             sections[name] = {"data": value} if is_data else settings.table("`design`", value, "{rows = 4}")
@@ -125,7 +125,7 @@ def _read_model(name: str, value: Any, folder: Path) -> Model | dict[str, Any]:
     if isinstance(value, str | os.PathLike):
         return Model.from_toml(folder / os.path.expanduser(value))
     return {
-        key: toml_text.flatten(entry) if key in TABLES and isinstance(entry, dict) else entry
+        key: flatten(entry) if key in TABLES and isinstance(entry, dict) else entry
         for key, entry in settings.table(f"`{name}`", value, '{formula = "y ~ x + (1|g)"}').items()
     }
 

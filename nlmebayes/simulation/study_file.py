@@ -4,7 +4,7 @@ import os
 from typing import Any
 
 from nlmebayes.errors import ModelError
-from nlmebayes.model import toml_text
+from nlmebayes.language.toml_files import load_tables, read_text
 from nlmebayes.options import require_known, require_readable
 from nlmebayes.simulation.grid import SECTIONS
 from nlmebayes.simulation.settings import FORMAT_VERSION
@@ -15,8 +15,7 @@ KEYS = (*PLAIN_KEYS, *SECTIONS, "grid")
 
 
 def read_study_file(path: str | os.PathLike[str], changes: dict[str, Any]) -> dict[str, Any]:
-    text = toml_text.read_text(path).lstrip("\ufeff")
-    content = toml_text.load_tables("\n".join(text.replace("\r\n", "\n").split("\r")))
+    content = load_tables(read_text(path))
     require_readable("The study file", content.pop("format_version", FORMAT_VERSION), FORMAT_VERSION)
     if "formula" in content:
         raise ModelError('This is a model file. A study file names one, as in model = "model.toml".')
