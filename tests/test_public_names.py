@@ -6,6 +6,10 @@ import sys
 
 import nlmebayes as nb
 from approximations.problem import Curvature
+from nlmebayes.accuracy.check import Check
+from nlmebayes.comparison.plots.kinds import KINDS
+from nlmebayes.estimation.methods.registry import METHODS
+from nlmebayes.output.plots.kinds import PLOTS
 from nlmebayes.results.density import BoundProblem
 
 
@@ -24,12 +28,17 @@ def surface():
     lines = [f"{name}{signature(getattr(nb, name))}" for name in public(nb) if inspect.isfunction(getattr(nb, name))]
     lines += [f"datasets.{name}{signature(getattr(nb.datasets, name))}" for name in ("describe", "load", "names")]
     lines += [f"{kind.__name__}{signature(kind)}" for kind in (nb.Model, nb.Study)]
-    for kind in (nb.Model, nb.Fit, nb.Comparison, nb.Study, BoundProblem, Curvature):
+    for kind in (nb.Model, nb.Fit, nb.Comparison, nb.Study, Check, BoundProblem, Curvature):
         for name in public(kind):
             member = getattr(kind, name, None)
             lines.append(
                 f"{kind.__name__}.{name}{signature(member) if inspect.isroutine(member) and callable(member) else ''}"
             )
+    lines += [f"method {name}{signature(kind)}" for name, kind in METHODS.items()]
+    for owner, kinds, given in (("Fit", PLOTS, 1), ("Comparison", KINDS, 2)):
+        for kind, draw in kinds.items():
+            options = list(inspect.signature(draw).parameters.values())[given:]
+            lines.append(f"{owner}.plot({', '.join([repr(kind), *(f'{o.name}={o.default!r}' for o in options)])})")
     return lines
 
 

@@ -27,4 +27,7 @@ def test_theoph_by_four_methods_with_no_warnings(example, tmp_path):
 
 @pytest.mark.parametrize("path", sorted((Path(__file__).parent / "fixtures").glob("*.nc")), ids=lambda path: path.stem)
 def test_stored_files_open(path):
-    assert "estimate" in str(nb.load(path)).lower() or "mean" in str(nb.load(path))
+    stored = nb.load(path)
+    fits = list(stored.fits.values()) if isinstance(stored, nb.Comparison) else [stored]
+    assert fits and all(fit.converged and (fit.std_errors > 0).all() for fit in fits)
+    assert all(name in str(stored) for name in fits[0].estimates.index)

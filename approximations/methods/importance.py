@@ -4,7 +4,7 @@
 
 The draws zₖ do not change with θ, so the estimate is a smooth function of it. They have heavier tails than
 the normal, which bounds the weights. Each group takes Sobol points under a shift and in an order of its own
-(Owen 1998); independent replicates of that give the Monte Carlo error. Draws are computed, never stored.
+(Owen 1998); independent replicates of that give the Monte Carlo error. SobolDraws are computed, never stored.
 """
 
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ BLOCK = 128  # log weights returned at a time, and the fewest draws in all
 
 
 @pytree
-class Draws:
+class SobolDraws:
     points: Leaf  # (dimensions, table size) Sobol points as 32-bit fractions
     bits: Leaf  # a replicate has 2^bits draws
     seeds: tuple[Leaf, ...]  # for each level, one a group
@@ -55,14 +55,14 @@ class Draws:
         return ndtri(((self.points[:size, place] ^ shifts) + 0.5) / 2**32)
 
 
-def importance(density: Density, vector: Array, guess: Effects, draws: Draws) -> Evaluation:
+def importance(density: Density, vector: Array, guess: Effects, draws: SobolDraws) -> Evaluation:
     theta = density.unpack(vector)
     u, found, factor = expand(density, theta, guess, "gauss-newton")
     total = log_sum(_log_weight, len(found), (theta, u, factor), (density, draws), draws.count)
     return Evaluation(total - jnp.log(draws.count.astype(float)) - factor.logdet / 2, u, found)
 
 
-def log_weights(density: Density, vector: Array, guess: Effects, draws: Draws, first: Array) -> Array:
+def log_weights(density: Density, vector: Array, guess: Effects, draws: SobolDraws, first: Array) -> Array:
     """Of a block of draws, up to a constant in each cluster: (draws, clusters)."""
     theta = density.unpack(vector)
     u, found, factor = expand(density, theta, guess, "gauss-newton")
@@ -71,7 +71,7 @@ def log_weights(density: Density, vector: Array, guess: Effects, draws: Draws, f
 
 
 def _log_weight(
-    variables: tuple[Theta, Effects, Factor], constants: tuple[Density, Draws], number: Array, used: Array
+    variables: tuple[Theta, Effects, Factor], constants: tuple[Density, SobolDraws], number: Array, used: Array
 ) -> tuple[Array, Array]:
     (theta, modes, factor), (density, draws) = variables, constants
     layout = density.layout

@@ -43,10 +43,15 @@ def diagonal_scales(information: np.ndarray) -> np.ndarray:
     return np.sqrt(np.where((diagonal > 1e-290) & np.isfinite(diagonal), diagonal, 1))
 
 
+def scaled_eigh(information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The scales that give it a unit diagonal, and then its eigenvalues and vectors, which are free of units."""
+    scales = diagonal_scales(information)
+    return scales, *np.linalg.eigh(information / scales[:, None] / scales)
+
+
 def confounded(information: np.ndarray, threshold: float = CONFOUNDED) -> np.ndarray:
     """Which coefficients take part in a combination that has no information."""
-    scales = diagonal_scales(information)
-    eigenvalues, vectors = np.linalg.eigh(information / scales[:, None] / scales)
+    _, eigenvalues, vectors = scaled_eigh(information)
     return (np.abs(vectors[:, eigenvalues < threshold]) > 1e-3).any(1)
 
 

@@ -21,7 +21,7 @@ STALE = 1e3  # a curvature this far from what the basis expects calls for a new 
 MOST_ROUNDS = 8
 
 
-class Curvature(NamedTuple):
+class MeasuredHessian(NamedTuple):
     """Minus the Hessian, as `directions⁻ᵀ diag(eigenvalues) directions⁻¹`."""
 
     matrix: np.ndarray  # in the surface's basis
@@ -40,7 +40,7 @@ class Curvature(NamedTuple):
 
 class Maximum(NamedTuple):
     point: Point
-    curvature: Curvature | None  # None if it could not be measured
+    curvature: MeasuredHessian | None  # None if it could not be measured
     distance: float  # to the top, in standard errors; infinite at a saddle
     runaway: np.ndarray | None = None  # a direction in which the surface rises for ever, ever more slowly
 
@@ -86,7 +86,7 @@ def maximise(surface: Surface, point: Point, metric: np.ndarray | None = None, k
     return result
 
 
-def measure(surface: Surface, point: Point, known: int, *, central: bool) -> Curvature | None:
+def measure(surface: Surface, point: Point, known: int, *, central: bool) -> MeasuredHessian | None:
     def slope_at(step: np.ndarray) -> np.ndarray:
         beside = surface.evaluate(point.x + step, point)
         return beside.gradient if beside.is_finite else np.full(len(step), np.nan)
@@ -104,7 +104,7 @@ def measure(surface: Surface, point: Point, known: int, *, central: bool) -> Cur
     floors = IDLE / FLAT * 1e-3 * np.diagonal(surface.basis) ** 2
     scales = np.where(surface.is_unit, np.maximum(np.abs(np.diagonal(matrix)), floors), 1) ** -0.5
     eigenvalues, vectors = np.linalg.eigh(scales[:, None] * matrix * scales)
-    return Curvature(matrix, eigenvalues, surface.basis * scales @ vectors)
+    return MeasuredHessian(matrix, eigenvalues, surface.basis * scales @ vectors)
 
 
 def _escape(surface: Surface, point: Point, direction: np.ndarray) -> Point | None:
@@ -121,7 +121,7 @@ def _escape(surface: Surface, point: Point, direction: np.ndarray) -> Point | No
     return None if best is point else best
 
 
-def _finish(surface: Surface, point: Point, curvature: Curvature) -> Maximum:
+def _finish(surface: Surface, point: Point, curvature: MeasuredHessian) -> Maximum:
     """One Newton step all but reaches a true maximum. If it does not, there may be none."""
     metric = curvature.metric
     before = point.gradient @ metric @ point.gradient

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from nlmebayes.accuracy.deviation import FAIR_SHIFT, REML, Deviation, loglik_errors
-from nlmebayes.accuracy.split import mc_errors, samples_laplace
+from nlmebayes.accuracy.split import mc_errors
 from nlmebayes.accuracy.standard import Standard, UncertifiedError, certify
 from nlmebayes.errors import listing
 from nlmebayes.estimation.fitted import Fitted
@@ -68,7 +68,7 @@ def check(fitted: Fitted) -> Check:
     bound, method, estimate = fitted.bound, fitted.method, fitted.estimate
     if not estimate.converged:
         return _unmeasured(fitted, f"The fit did not converge, so it cannot be checked. {estimate.failures[0]}")
-    if estimate.posterior is not None and not samples_laplace(fitted):
+    if estimate.posterior is not None and not fitted.method.samples_laplace:
         largest = (mc_errors(fitted) / np.where(estimate.std_errors > 0, estimate.std_errors, np.inf)).max()
         return _unmeasured(
             fitted,

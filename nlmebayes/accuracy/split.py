@@ -29,13 +29,9 @@ def split_gap(reference: Reference, sampled: Fitted) -> Split:
     # A prior may move the estimates to where the integral is harder than at the reference's.
     standard = certify(bound, estimate)
     mode = own_mode = posterior_mode(standard.method.likelihood(bound, estimate.values), log_prior, estimate)
-    if samples_laplace(sampled):
+    if sampled.method.samples_laplace:
         own_mode = posterior_mode(Laplace().likelihood(bound, mode), log_prior, estimate)
     return Split(mode - reference.estimate.values, own_mode - mode, estimate.values - own_mode, mc_errors(sampled))
-
-
-def samples_laplace(fitted: Fitted) -> bool:
-    return getattr(fitted.method, "marginal", None) == "laplace"
 
 
 def mc_errors(sampled: Fitted) -> np.ndarray:

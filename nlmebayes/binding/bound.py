@@ -12,9 +12,10 @@ import pandas as pd
 
 from approximations.observation.base import Observation
 from approximations.observation.variance import VarianceFunction
-from nlmebayes.binding.batches import Batch, Batching, make_batches
+from nlmebayes.binding.batches import Batch, make_batches
 from nlmebayes.binding.correlation import Series
 from nlmebayes.binding.mean import Mean
+from nlmebayes.binding.plans import Batching
 from nlmebayes.binding.recipe import build_mean
 from nlmebayes.binding.response import Outcome, build_observation, read_outcome
 from nlmebayes.binding.rows import Rows, mean_columns, residual_columns, select_rows

@@ -62,8 +62,8 @@ class Correlation:
         lags = min(lags, term.order or lags)
         if max(lags, len(visits)) > (limit := MOST_BANDED_VISITS if term.order else MOST_VISITS):
             raise DataError(
-                f"{term.kind}() spans {max(lags, len(visits))} visits, and the limit is {limit}. "
-                "Number the visits in a column and name it first, or use ar1(), car1() or arma()."
+                f"{term.kind}() spans {max(lags, len(visits))} {'lags' if lags else 'visits'}, and the limit is "
+                f"{limit}. Number the visits in a column and name it first, or use ar1(), car1() or arma()."
             )
         learnt = cls(term, groupings, Strata.learn(term.strata, rows), tuple(visits), lags, int(lengths.max()), gap)
         for note in learnt.notes:

@@ -76,6 +76,13 @@ class Level:
     def effects(self) -> tuple[Effect, ...]:
         return tuple(effect for _, effects in self.blocks for effect in effects)
 
+    def sd_name(self, effect: Effect) -> str:
+        return _sd_name(self.name, effect.name)
+
+    @property
+    def intercept_sds(self) -> list[str]:
+        return [self.sd_name(effect) for effect in self.effects if effect.is_intercept]
+
     def covariances(self, number: int) -> list[Covariance]:
         found, first = [], 0
         for structure, effects in self.blocks:
@@ -143,10 +150,14 @@ def aliasing_note(dropped: tuple[str, ...]) -> str:
     return f"Dropped {listing(dropped)}: aliased, as a combination of earlier columns or a column of zeros."
 
 
+def _sd_name(group: str, effect: str) -> str:
+    return f"sd({group}:{effect})"
+
+
 def _covariance_parameters(group: str, names: list[str], structure: str) -> tuple[Parameter, ...]:
     size, is_tied = len(names), structure in ("identity", "exchangeable")
     parameters = [
-        Parameter(f"sd({group}:{name})", "sd", POSITIVE, same_as=0 if is_tied and place else None)
+        Parameter(_sd_name(group, name), "sd", POSITIVE, same_as=0 if is_tied and place else None)
         for place, name in enumerate(names)
     ]
     if structure in ("unstructured", "exchangeable"):

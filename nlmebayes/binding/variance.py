@@ -40,6 +40,11 @@ class VarianceFactor:
     def follows_mean(self) -> bool:
         return self.term.covariate is None and self.term.kind != "by"
 
+    @property
+    def exponent(self) -> str | None:
+        """The role of the parameter that sigma's unit depends on, if it has one."""
+        return next((role for role in PARAMETERS[self.term.kind] if role in ("power", "exponent")), None)
+
     def name(self, role: str, stratum: int) -> str:
         return f"{self.prefix}.{role}{self.strata.suffixes[stratum]}"
 

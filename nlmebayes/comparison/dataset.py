@@ -9,7 +9,7 @@ import xarray as xr
 from nlmebayes.accuracy.deviation import Deviation
 from nlmebayes.accuracy.integrand import Integrands, has_integrands
 from nlmebayes.accuracy.reference import Reference, find_reference
-from nlmebayes.accuracy.split import samples_laplace, split_gap
+from nlmebayes.accuracy.split import split_gap
 from nlmebayes.accuracy.standard import UncertifiedError
 from nlmebayes.comparison.lineup import Lineup
 from nlmebayes.comparison.tables import QUANTITIES, by_parameter
@@ -161,7 +161,7 @@ def _add_split(dataset: xr.Dataset, lineup: Lineup, reference: Reference | None)
     sampled = {label: fit for label, fit in lineup.posteriors.items() if fit.estimate.converged}
     if reference is None or not sampled:
         return
-    label = min(sampled, key=lambda label: samples_laplace(sampled[label]))
+    label = min(sampled, key=lambda label: sampled[label].method.samples_laplace)
     try:
         split = split_gap(reference, sampled[label])
     except (UncertifiedError, ModelError) as doubt:

@@ -21,8 +21,12 @@ def thread_count() -> int:
     chosen = os.environ.get("NLMEBAYES_THREADS", "")
     if chosen.isdecimal() and int(chosen) > 0:
         return int(chosen)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(cores or 1, MOST_THREADS)
+    return min(core_count(), MOST_THREADS)
+
+
+def core_count() -> int:
+    """Of those that this process may use."""
+    return (len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()) or 1
 
 
 def in_parallel(function: Callable[[Any], T], items: Sequence[Any]) -> list[T]:

@@ -13,7 +13,7 @@ from approximations.methods.lme import WorkingModel, working_model
 from approximations.solvers.ascent import Point, ascend
 from approximations.solvers.fixed_point import Step, find_fixed_point
 from approximations.solvers.marquardt import confounded
-from approximations.solvers.maximum import maximise
+from approximations.solvers.maximum import Maximum, maximise
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.compute.batched import Batched
 from nlmebayes.estimation.chart import Chart
@@ -25,7 +25,7 @@ from nlmebayes.estimation.verdict import confounding, judge
 
 # Squared distances in standard errors, from a point to the maximum of the model linearised there.
 TOLERANCE, AT_REST = 1e-9, 1e-6
-FAR = 10.0  # in log-likelihood
+NO_RISE, FAR = 1e-4, 10.0  # in log-likelihood
 INNER_TOLERANCE = 5e-3  # as a share of the distance at the start of a step
 
 NO_FIXED_POINT = (
@@ -50,6 +50,19 @@ class _State(NamedTuple):
     metric: np.ndarray
 
 
+class _End(NamedTuple):
+    """Of the alternation in one chart."""
+
+    linearisation: Linearisation
+    vector: np.ndarray  # that it was made at
+    information: np.ndarray  # about the coefficients
+    maximum: Maximum  # of the linear model
+    x: np.ndarray  # all the chart's coordinates there
+    moving: slice
+    is_fixed: bool
+    is_last: bool  # whether no new chart would help
+
+
 class Alternation:
     def __init__(self, bound: BoundModel, *, restricted: bool) -> None:
         self.bound = bound
@@ -64,32 +77,38 @@ class Alternation:
         return Linearisation(self._likelihood.on([part.density for part in parts]), parts)
 
     def solve(self, start: np.ndarray) -> Estimate:
-        parameters, scorer, values = self.bound.parameters, Scorer(self._densities), start
+        scorer, values = Scorer(self._densities), start
         for _ in range(MOST_CHARTS):
-            at_zero = scorer(parameters.pack(values))
+            at_zero = scorer(self.bound.parameters.pack(values))
             chart = Chart(self.bound, values, at_zero)
             first = self._advance(chart, chart.start, None)
             if np.isnan(first.size):
                 return undefined(self._likelihood, values, first.state.point.state)
-            step = find_fixed_point(partial(self._advance, chart), first, chart.basis, TOLERANCE)
-            linearisation, _, point, metric = step.state
-            vector = chart.vector(step.x)[0]
-            information = self._information(vector, linearisation)
-            chart.whiten(information, is_linear=self.bound.mean.is_linear)
-            view = View(linearisation.likelihood, chart, step.x)
-            known = len(chart.coefficients) - view.moving.start
-            maximum = maximise(view.surface, point, metric, known)
-            values = chart.values(view.whole(maximum.point))[0]
-            is_fixed = step.size < AT_REST and maximum.point.value < point.value + 100 * AT_REST
-            # Without a fixed point, a new chart helps only if this one has been left far behind.
-            is_lost = step.size > AT_REST and not (maximum.is_stale or point.value > first.state.point.value + FAR)
-            if is_lost or (is_fixed and is_final(maximum, first.state.point)):
+            end = self._settle(chart, first)
+            if end.is_last:
                 break
-        estimate = with_information(judge(chart, view.whole(maximum.point), maximum, view.moving), chart, information)
-        estimate = with_modes(
-            estimate, self._likelihood, vector, linearisation.modes, [p.found for p in linearisation.parts]
+            values = chart.values(end.x)[0]
+        estimate = with_information(judge(chart, end.x, end.maximum, end.moving), chart, end.information)
+        found = [part.found for part in end.linearisation.parts]
+        estimate = with_modes(estimate, self._likelihood, end.vector, end.linearisation.modes, found)
+        return self._check(estimate, [at_zero.information, end.information], end.is_fixed)
+
+    def _settle(self, chart: Chart, first: Step) -> _End:
+        """Alternates until nothing moves, and then checks that the last linear model is at its maximum."""
+        step = find_fixed_point(partial(self._advance, chart), first, chart.basis, TOLERANCE)
+        (linearisation, _, point, metric), start = step.state, first.state.point
+        vector = chart.vector(step.x)[0]
+        information = self._information(vector, linearisation)
+        chart.whiten(information, is_linear=self.bound.mean.is_linear)
+        view = View(linearisation.likelihood, chart, step.x)
+        maximum = maximise(view.surface, point, metric, known=len(chart.coefficients) - view.moving.start)
+        is_fixed = step.size < AT_REST and maximum.point.value < point.value + NO_RISE
+        # Without a fixed point, a new chart helps only if this one has been left far behind.
+        is_lost = step.size > AT_REST and not (maximum.is_stale or point.value > start.value + FAR)
+        is_last = is_lost or (is_fixed and is_final(maximum, start))
+        return _End(
+            linearisation, vector, information, maximum, view.whole(maximum.point), view.moving, is_fixed, is_last
         )
-        return self._check(estimate, [at_zero.information, information], is_fixed)
 
     def _advance(self, chart: Chart, x: np.ndarray, last: Step | None) -> Step:
         linearisation = self.linearise(chart.vector(x)[0], last and last.state.linearisation.modes)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from approximations.solvers.marquardt import CONFOUNDED, diagonal_scales
+from approximations.solvers.marquardt import CONFOUNDED, scaled_eigh
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.estimation.pieces import AnglePiece, Piece, RangePiece, covariance_piece
 from nlmebayes.parameters.blocks import Covariance
@@ -55,8 +55,7 @@ class Chart:
         """Makes the coefficients' part of the basis a root of the inverse of this information."""
         count = len(self.coefficients)
         information = np.nan_to_num(information[np.ix_(self.coefficients, self.coefficients)], posinf=0, neginf=0)
-        scales = diagonal_scales(information)
-        eigenvalues, vectors = np.linalg.eigh(information / scales[:, None] / scales)
+        scales, eigenvalues, vectors = scaled_eigh(information)
         eigenvalues[eigenvalues < (CONFOUNDED_IF_LINEAR if is_linear else CONFOUNDED)] = 1
         self.basis[:count, :count] = vectors / np.sqrt(eigenvalues) / scales[:, None]
 
@@ -136,12 +135,12 @@ def _shear(bound: BoundModel, places: list[int], origin: np.ndarray) -> np.ndarr
     names = {bound.parameters.names[place]: number for number, place in enumerate(places)}
     shear = np.eye(len(places))
     for factor in bound.structure.variance:
-        if factor.term.kind not in ("power", "const_power", "exponential"):
+        if factor.exponent is None:
             continue
         magnitudes, strata = factor.magnitudes(bound.rows, bound.outcome.y), len(factor.strata.levels)
         unit = 1 / (magnitudes.std() or 1)
         for stratum in range(strata):
-            exponent = names.get(factor.name("exponent" if factor.term.kind == "exponential" else "power", stratum))
+            exponent = names.get(factor.name(factor.exponent, stratum))
             if exponent is None:
                 continue
             shear[exponent, exponent] = unit

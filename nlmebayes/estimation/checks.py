@@ -24,7 +24,7 @@ def require_estimable(bound: BoundModel) -> None:
                 f"{level.name} has only one group, {labels.texts[0]!r}, so the variance between groups cannot be "
                 "estimated. Remove that random effect, or hold its standard deviation with `fix`."
             )
-        is_additive = bound.mean.is_linear and f"sd({level.name}:{level.effects[0].name})" in free
+        is_additive = bound.mean.is_linear and level.sd_name(level.effects[0]) in free
         if len(labels.levels) == bound.observations and has_own_noise and is_additive and level.effects[0].is_intercept:
             noise, remedy = "sigma", ", or hold sigma at a known value with sigma="
             if specification.family == "bernoulli":

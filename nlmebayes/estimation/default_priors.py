@@ -96,7 +96,7 @@ def _variance_priors(bound: BoundModel, pilot: Estimate, spread: float) -> dict[
                 typical = centre * estimates[factor.name("power", stratum)]
                 own |= {"power": "HalfNormal(2)", "const": _normal("LogNormal", typical, 1.5 + abs(centre))}
             priors |= {factor.name(role, stratum): text for role, text in own.items()}
-        if kind in ("power", "const_power", "exponential"):
+        if factor.exponent:
             # Sigma's unit now depends on the exponent, so only its order of magnitude can be given.
             width = 2 + abs(centre) / (variation if kind == "exponential" else 1)
             priors["sigma"] = _normal("LogNormal", np.log(estimates["sigma"]), width)

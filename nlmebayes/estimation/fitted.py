@@ -18,7 +18,6 @@ from nlmebayes.estimation.alternation import Alternation
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.likelihood import Likelihood
 from nlmebayes.estimation.methods.base import Method
-from nlmebayes.estimation.methods.linearised import Lme
 from nlmebayes.parameters.space import Parameters
 
 
@@ -53,7 +52,7 @@ class Fitted:
         roots = self.parameters.roots(self.estimate.values)
         spherical = self.parameters.spherical(self.estimate.values, self.effects)
         densities, guesses = ([batch.density for batch in batches], [batch.take(spherical) for batch in batches])
-        if isinstance(self.method, Lme) and not bound.is_linear_mixed_model:
+        if self.method.alternates and not bound.is_linear_mixed_model:
             densities = list(Alternation(bound, restricted=False).linearise(vector, guesses).likelihood.densities)
         arguments = [(density, vector, guess) for density, guess in zip(densities, guesses, strict=True)]
         found = bound.by_group(batches, Batched(_covariances, optimise_from=10 * SMALL)(arguments, jax.device_get))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from approximations.scoring import saturation
-from approximations.solvers.marquardt import CONFOUNDED, Descent, Scores, diagonal_scales
+from approximations.solvers.marquardt import CONFOUNDED, Descent, Scores, scaled_eigh
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.compute.batched import SMALL, Batched
 from nlmebayes.errors import listing
@@ -18,7 +18,7 @@ PREDICTED = "is predicted perfectly in some rows"
 def find_separation(pooled: Pooled, at_zero: Scores, descent: Descent) -> str | None:
     """Where Newton's steps gain nothing and yet stay long, some fitted values are on their way to 0 or 1."""
     information, step = at_zero.information[0], descent.step[0]
-    if pooled.is_continuous or step @ information @ step < 1e-4 or descent.gain[0] > 1e-6:
+    if step @ information @ step < 1e-4 or descent.gain[0] > 1e-6:
         return None
     sizes = np.abs(step) * np.sqrt(np.diagonal(information))
     return _separation(pooled.bound, sizes, PREDICTED)
@@ -31,7 +31,7 @@ def find_separation_by_groups(bound: BoundModel) -> str | None:
     counts = bound.outcome.y[observed], bound.observation.trials[observed]  # type: ignore[attr-defined]
     for level, labels in zip(bound.structure.levels, bound.groups, strict=True):
         successes, trials = (np.bincount(labels.codes[observed], each) for each in counts)
-        names = [f"sd({level.name}:{effect.name})" for effect in level.effects if effect.is_intercept]
+        names = level.intercept_sds
         if free.intersection(names) and trials.max() > 1 and ((successes == 0) | (successes == trials)).all():
             return NoMaximum(
                 f"Complete separation: every group of {level.name} has only successes or only failures, so the "
@@ -44,7 +44,7 @@ def near_separation(bound: BoundModel, estimate: Estimate) -> list[str]:
     """With groups this far apart, a maximum may belong to an approximation's error and not to the likelihood."""
     if bound.specification.family not in ("bernoulli", "binomial") or not bound.mean.is_linear:
         return []
-    names = [f"sd({level.name}:{e.name})" for level in bound.structure.levels for e in level.effects if e.is_intercept]
+    names = [name for level in bound.structure.levels for name in level.intercept_sds]
     places = bound.parameters.places
     return [
         f"{name} is over {EXTREME_SD:g} on the link scale, so the groups are nearly separated and the estimates may "
@@ -78,8 +78,7 @@ def find_saturation(bound: BoundModel, estimate: Estimate) -> str | None:
     left, whole = both[:, free][..., free]
     if not np.isfinite(left + whole).all():
         return None
-    scales = diagonal_scales(whole)
-    eigenvalues, vectors = np.linalg.eigh(whole / scales[:, None] / scales)
+    scales, eigenvalues, vectors = scaled_eigh(whole)
     whitening = (vectors / np.sqrt(np.abs(eigenvalues)))[:, eigenvalues > CONFOUNDED]
     shares, directions = np.linalg.eigh(whitening.T @ (left / scales[:, None] / scales) @ whitening)
     sizes = np.abs(whitening @ directions[:, shares < SATURATED]).max(axis=1, initial=0)

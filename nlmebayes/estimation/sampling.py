@@ -11,7 +11,7 @@ from approximations.decorrelation import Decorrelation
 from approximations.layouts.base import Effects
 from approximations.methods.laplace import laplace
 from approximations.solvers.ascent import Point, Surface, ascend
-from approximations.solvers.marquardt import diagonal_scales
+from approximations.solvers.marquardt import diagonal_scales, scaled_eigh
 from approximations.solvers.maximum import NEAR, measure
 from nlmebayes.bayes.posterior import Joint, Marginal, Whitened
 from nlmebayes.bayes.priors import Priors, read_priors, read_some_priors
@@ -81,8 +81,7 @@ def find_mode(bound: BoundModel, priors: Priors, pilot: Estimate) -> Mode:
     curvature = measure(surface, point, 0, central=False)
     if curvature is not None and (curvature.eigenvalues > 0).all():
         metric = curvature.metric
-    sds = np.sqrt(np.diagonal(metric))
-    eigenvalues, vectors = np.linalg.eigh(metric / sds[:, None] / sds)
+    sds, eigenvalues, vectors = scaled_eigh(metric)
     root = np.where(is_unit, np.minimum(sds, WIDEST), sds)[:, None] * vectors * np.sqrt(np.maximum(eigenvalues, 1e-15))
     (values, vector, _), (_, jacobian, _) = jax.device_get(program(unbounded, point.x))
     effects = bound.by_group(likelihood.batches, point.state.modes)
@@ -133,8 +132,7 @@ def _basis(bound: BoundModel, program: Any, unbounded: Unbounded, x: np.ndarray,
     step = 1e-4 / np.maximum(diagonal_scales(information), is_unit)
     bends = (slope - np.asarray(program(unbounded, x + step)[1][2])) / step  # the priors are independent
     precision = (information + np.diag(np.maximum(np.nan_to_num(bends), is_unit)))[:count, :count]
-    scales = diagonal_scales(precision)
-    eigenvalues, vectors = np.linalg.eigh(precision / scales[:, None] / scales)
+    scales, eigenvalues, vectors = scaled_eigh(precision)
     basis = np.eye(len(x)) / np.sqrt(max(bound.counts, default=bound.observations))
     basis[:count, :count] = vectors / np.sqrt(np.maximum(eigenvalues, 1e-14)) / scales[:, None]
     return basis

@@ -1,6 +1,7 @@
 """Starting values: the user's own where they are good, and the data's otherwise."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -32,7 +33,13 @@ class Starts:
         self._bound, self._given = bound, {**given, **bound.parameters.held}
         self._rng = np.random.default_rng(SEED)
         self.pooled = Pooled(bound, batches)
-        self.separation: str | None = None
+
+    @cached_property
+    def separation(self) -> str | None:
+        """Of a discrete response in a linear model, which the pooled fit shows already."""
+        if not self._bound.mean.is_linear or self.pooled.is_continuous:
+            return None
+        return find_separation(self.pooled, *self._from_zero) or find_separation_by_groups(self._bound)
 
     @property
     def covers_the_mean(self) -> bool:
@@ -50,15 +57,18 @@ class Starts:
         pooled = self.pooled
         if pooled.is_continuous and self._is_complete:
             yield [self._as_given()]
-        origin = np.zeros((1, len(pooled.free)))
-        if not (scores := pooled.score(origin)).is_finite[0]:
-            raise self._not_finite(origin[0])
-        descent = pooled.fit(origin, scores)
-        self.separation = find_separation(pooled, scores, descent) or find_separation_by_groups(self._bound)
+        descent = self._from_zero[1]
         if self._given.keys() - self._bound.parameters.held.keys() - set(pooled.free):
             is_untried = self._is_complete and not pooled.is_continuous
             yield [self._as_given() if is_untried else self._around(descent.x[0], self._given)]
         yield [self._around(descent.x[0])]
+
+    @cached_property
+    def _from_zero(self) -> tuple[Scores, Descent]:
+        origin = np.zeros((1, len(self.pooled.free)))
+        if not (scores := self.pooled.score(origin)).is_finite[0]:
+            raise self._not_finite(origin[0])
+        return scores, self.pooled.fit(origin, scores)
 
     def _given_rounds(self) -> Iterator[list[Start]]:
         pooled = self.pooled

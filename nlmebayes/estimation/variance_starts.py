@@ -77,13 +77,12 @@ def _start_variance(bound: BoundModel, values: np.ndarray, sigma: float, given: 
             continue
         centre = factor.magnitudes(bound.rows, bound.outcome.y).mean()
         for stratum in range(len(factor.strata.levels)):
-            if kind == "const_prop":
+            if factor.exponent:
+                typical = np.exp(centre * choose(factor.name(factor.exponent, stratum), 0.5 * (kind == "const_power")))
+            else:  # const_prop
                 choose(factor.name("const", stratum), 0.7 * sigma)
                 choose(factor.name("prop", stratum), 0.5 * sigma / np.exp(centre))
                 typical = sigma
-            else:
-                role = "exponent" if kind == "exponential" else "power"
-                typical = np.exp(centre * choose(factor.name(role, stratum), 0.5 * (kind == "const_power")))
             if kind == "const_power":
                 typical += choose(factor.name("const", stratum), typical / 2)
         sigma /= typical

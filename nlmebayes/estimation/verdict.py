@@ -1,10 +1,11 @@
 """From a maximum in the optimiser's coordinates to an estimate, with what is wrong with it in plain words."""
 
 from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from approximations.solvers.maximum import FLAT, IDLE, Curvature, Maximum
+from approximations.solvers.maximum import FLAT, IDLE, Maximum, MeasuredHessian
 from nlmebayes.errors import listing
 from nlmebayes.estimation.boundaries import find_boundaries, is_at_limit, snap
 from nlmebayes.estimation.chart import Chart
@@ -24,20 +25,7 @@ def judge(chart: Chart, x: np.ndarray, maximum: Maximum, moving: slice) -> Estim
         return Estimate(chart.values(x)[0], np.full((len(parameters.items),) * 2, np.nan), loglik, (failure,))
 
     top = _Top(chart, x, maximum.curvature, moving)
-    heading = np.zeros(len(top.places)) if maximum.runaway is None else maximum.runaway
-    drifting = top.idle | top.travelling(heading)
-    at_limit = [
-        place
-        for place, step in zip(top.places[drifting], heading[drifting], strict=True)
-        if is_at_limit(parameters.items[place], top.values[place], is_rising=step > 0.5)
-    ]
-    adrift = set(top.places[drifting]) - set(at_limit)
-    endless: set[int] = set()
-    if maximum.runaway is not None:
-        endless = adrift if drifting.any() else top.involved(heading) & set(chart.coefficients)
-    tangled = adrift - endless
-    tangled = tangled.union(*(top.involved(direction, ignored=drifting) for direction in maximum.curvature.flat))
-
+    drifting, at_limit, endless, tangled = _loose_ends(chart, top, maximum.runaway, maximum.curvature.flat)
     values, boundary, phrases = find_boundaries(chart, top.values, top.snapped, at_limit)
     covariance = top.covariance(ignored=drifting)
     covariance[boundary, :] = covariance[:, boundary] = 0
@@ -63,7 +51,7 @@ def confounding(parameters: Parameters, places: Sequence[int]) -> str:
 class _Top:
     """The surface around its maximum, in terms of the parameters. Directions are in the moving coordinates."""
 
-    def __init__(self, chart: Chart, x: np.ndarray, curvature: Curvature, moving: slice) -> None:
+    def __init__(self, chart: Chart, x: np.ndarray, curvature: MeasuredHessian, moving: slice) -> None:
         parameters = chart.parameters
         self._matrix, self._basis, self._is_unit = (
             curvature.matrix,
@@ -105,6 +93,29 @@ class _Top:
         eigenvalues, vectors = np.linalg.eigh(scales[:, None] * matrix * scales)
         spread = self._jacobian @ self._basis[:, kept] @ (scales[:, None] * vectors)
         return spread / np.where(eigenvalues > FLAT, eigenvalues, np.inf) @ spread.T
+
+
+class _LooseEnds(NamedTuple):
+    drifting: np.ndarray  # by coordinate: whether it has gone, or is going, where it no longer matters
+    at_limit: list[int]  # the parameters for which that is a boundary...
+    endless: set[int]  # ...those that run off to infinity...
+    tangled: set[int]  # ...and those that lie along a flat ridge
+
+
+def _loose_ends(chart: Chart, top: _Top, runaway: np.ndarray | None, flat: np.ndarray) -> _LooseEnds:
+    heading = np.zeros(len(top.places)) if runaway is None else runaway
+    drifting = top.idle | top.travelling(heading)
+    at_limit = [
+        place
+        for place, step in zip(top.places[drifting], heading[drifting], strict=True)
+        if is_at_limit(chart.parameters.items[place], top.values[place], is_rising=step > 0.5)
+    ]
+    unbounded = set(top.places[drifting]) - set(at_limit)
+    endless: set[int] = set()
+    if runaway is not None:
+        endless = unbounded if drifting.any() else top.involved(heading) & set(chart.coefficients)
+    on_ridges = [top.involved(direction, ignored=drifting) for direction in flat]
+    return _LooseEnds(drifting, at_limit, endless, (unbounded - endless).union(*on_ridges))
 
 
 def _failures(parameters: Parameters, maximum: Maximum, endless: list[int], tangled: list[int]) -> tuple[str, ...]:

@@ -28,7 +28,7 @@ def coefficient_degrees(fitted: Fitted) -> np.ndarray:
 
 def term_degrees(fitted: Fitted, terms: Sequence[Sequence[int]]) -> np.ndarray:
     """The terms share the free coefficients out among them. NaN where a stratum has none left."""
-    if fitted.method.name != "lme" or not terms:
+    if not (fitted.method.has_degrees_of_freedom and terms):
         return np.full(len(terms), np.inf)
     bound = fitted.bound
     by_coefficient = _strata(bound)

@@ -23,7 +23,7 @@ def shrinkage(fitted: Fitted) -> pd.Series:
     for level, effects in zip(fitted.bound.structure.levels, fitted.effects, strict=True):
         for effect, own in zip(level.effects, effects, strict=True):
             name = f"{level.name}:{effect.name}"
-            sd = fitted.estimate.values[fitted.parameters.places[f"sd({name})"]]
+            sd = fitted.estimate.values[fitted.parameters.places[level.sd_name(effect)]]
             found[name] = 1 - own.std(ddof=1) / sd if sd > 0 and len(own) > 1 else np.nan
     return pd.Series(list(found.values()), pd.Index(list(found), dtype=object), float, "shrinkage")
 

@@ -147,7 +147,7 @@ def _have_same_fixed_effects(one: BoundModel, other: BoundModel) -> bool:
 def _is_exact(fitted: Fitted) -> bool:
     """Without random effects there is nothing to approximate, unless weights are taken from the mean."""
     bound, method = fitted.bound, fitted.method
-    is_reweighted = method.name == "lme" and bound.observation.follows_mean
+    is_reweighted = method.alternates and bound.observation.follows_mean
     return not bound.groups and not is_reweighted and not method.is_restricted
 
 

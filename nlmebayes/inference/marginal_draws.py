@@ -45,7 +45,7 @@ def group_integrator(fitted: Fitted, nodes: int | None = None) -> Method:
 
 def total_integrator(fitted: Fitted) -> Method:
     """For the sum over the groups, which Laplace's method gives for any design."""
-    if getattr(fitted.method, "marginal", None) == "laplace":
+    if fitted.method.samples_laplace:
         return Laplace()
     try:
         return group_integrator(fitted)

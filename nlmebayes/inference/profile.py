@@ -159,7 +159,7 @@ class Profiler:
         rises = [(p.rise(value), p.name, value) for p in profiles for value in p.refits]
         rise, name, value = max(rises, default=(0, "", 0))
         if rise > HIGHER:
-            is_fixed_point = self._fitted.method.name == "lme" and not self._fitted.bound.is_linear_mixed_model
+            is_fixed_point = self._fitted.method.alternates and not self._fitted.bound.is_linear_mixed_model
             advice = (
                 "The fixed point of lme is not quite the peak of its log-likelihood. That of laplace is."
                 if is_fixed_point

@@ -103,6 +103,11 @@ class Model:
         """A copy with these arguments changed. Mappings are merged key by key, and None removes."""
         require_known("A model", changes, KEYS)
         arguments = self.to_dict()
+        # Whichever way sigma was held, either way of writing it changes that.
+        if "sigma" in changes:
+            arguments.get("fix", {}).pop("sigma", None)
+        if "fix" in changes and (changes["fix"] is None or "sigma" in entries("fix", changes["fix"])):
+            arguments.pop("sigma", None)
         for key, change in changes.items():
             if key in TABLES and change is not None:
                 merged = arguments.get(key, {}) | entries(key, change)
@@ -128,9 +133,10 @@ class Model:
     def _identity(self) -> tuple[Any, ...]:
         """All but the mean function, which need not be hashable."""
         priors = {name: exact_text(prior) or id(prior) for name, prior in self.priors.items()}
-        unordered = (self.define, self.covariance, self.fix, priors, self.start)
+        held = dict(self.fix) | ({} if self.sigma is None else {"sigma": self.sigma})
+        unordered = (self.define, self.covariance, held, priors, self.start)
         return (
-            (self.formula, self.order, self.variance, self.correlation, self.family, self.link, self.sigma),
+            (self.formula, self.order, self.variance, self.correlation, self.family, self.link),
             tuple(self.params.items()),  # their order is that of the estimates
             *(frozenset(table.items()) for table in unordered),
         )

@@ -13,7 +13,7 @@ from nlmebayes.language.syntax import Node, bind_arguments
 from nlmebayes.model.specification import CorrelationTerm, Order, VarianceTerm
 
 MOST_ARMA_ORDER = 20
-MOST_BAND_ORDER = 1000
+MOST_BAND_ORDER = 100
 
 VARIANCES = ("power", "const_power", "const_prop", "exponential", "by", "fixed")
 # Each with the keywords that it alone takes.

@@ -75,10 +75,10 @@ def _require_known(attrs: dict) -> None:
         raise DataError("It holds a study's results, not a fit or a comparison. Open it with xarray.load_dataset.")
     if KIND not in attrs or FORMAT not in attrs:
         raise DataError("It was not written by nlmebayes. Try az.from_netcdf or xarray.open_datatree.")
-    if (version := np.ravel(attrs[FORMAT])[0]) != FORMAT_VERSION:
+    if (version := np.ravel(attrs[FORMAT])[0]) not in range(1, FORMAT_VERSION + 1):
         raise DataError(
             f"It was written by nlmebayes {attrs.get(WRITER, '')} in format {version}, "
-            f"and this version, {__version__}, reads format {FORMAT_VERSION}. Upgrade nlmebayes."
+            f"and this version, {__version__}, reads up to format {FORMAT_VERSION}. Upgrade nlmebayes."
         )
 
 

@@ -133,13 +133,15 @@ def _tests(fitted: Fitted) -> dict[str, list[str]]:
         return [show(value) if np.isfinite(value) else "" for value in tests[name]]
 
     ratios = column("t", "{:.2f}".format)
-    columns = {"df": column("df", "{:.0f}".format), "t": ratios} if fitted.method.name == "lme" else {"z": ratios}
+    columns = (
+        {"df": column("df", "{:.0f}".format), "t": ratios} if fitted.method.has_degrees_of_freedom else {"z": ratios}
+    )
     return {**columns, "p": column("p_value", lambda p: f"{p:.4f}" if p >= 1e-4 else "<0.0001")}
 
 
 def _criterion(fitted: Fitted) -> str:
     bound, details = fitted.bound, fitted.estimate.details
-    if bound.is_linear_mixed_model and fitted.method.name in ("lme", "laplace", "agq", "fo"):
+    if bound.is_linear_mixed_model and fitted.method.is_exact_if_linear:
         return "exact, as the model is linear"
     text = f"by {fitted.method.name}"
     if "error" in details:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,11 @@ from nlmebayes.inference import effects
 from nlmebayes.inference.levels import LevelLike
 from nlmebayes.model.model import Model
 from nlmebayes.output import summary
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from nlmebayes.accuracy.check import Check
 
 
 class Fit:
@@ -111,12 +116,18 @@ class Fit:
     @property
     def messages(self) -> list[str]:
         """Why the fit did not converge, how it is singular, and anything else worth knowing."""
-        return summary.status(self._fitted)[self.converged :]
+        lines = summary.status(self._fitted)
+        return lines[1:] if self.converged else lines  # without the line that says so
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """The method's own numbers, such as `nodes` and `error`, and the `seconds` that it took."""
-        return {**self._fitted.estimate.details, "seconds": self._fitted.estimate.seconds}
+        """The method's own numbers, such as `nodes` and `error`, and the `seconds` that it took. Those
+        that are by parameter, such as `r_hat`, or by group, such as `pareto_k`, are Series."""
+        estimate, labels = self._fitted.estimate, {"pareto_k": self._fitted.bound.clusters}
+        return {
+            name: pd.Series(value, labels.get(name, self.estimates.index), float, name) if np.ndim(value) else value
+            for name, value in {**estimate.details, "seconds": estimate.seconds}.items()
+        }
 
     @property
     def priors(self) -> Mapping[str, str] | None:
@@ -277,7 +288,7 @@ class Fit:
 
         return autocorrelation(self._fitted, kind, lags)
 
-    def plot(self, kind: str = "groups", **options: Any) -> Any:
+    def plot(self, kind: str = "groups", **options: Any) -> "Figure":
         """A matplotlib figure: "groups", "residuals", "qq", "ranef", "acf", "profile" or "vpc".
 
         docs/inference.md lists the options of each.
@@ -286,7 +297,7 @@ class Fit:
 
         return plot(self._fitted, kind, options)
 
-    def check(self) -> Any:
+    def check(self) -> "Check":
         """How far this fit's approximation is from the exact likelihood, without MCMC and without a refit."""
         from nlmebayes.accuracy.check import check
 

@@ -58,6 +58,7 @@ def loglik(
     *,
     at: Values,
     by_group: bool = False,
+    seed: int | None = None,
     **options: Any,
 ) -> Any:
     """A method's log-likelihood at given values, without fitting.
@@ -68,9 +69,10 @@ def loglik(
         method: as for `fit`. For "lme" the model is linearised at `at` and its conditional modes.
         at: a fit, or a value for every parameter that the model does not hold.
         by_group: return a Series with each outermost group's term, in place of their sum.
+        seed: for the methods that draw random numbers.
         **options: the method's own.
     """
-    chosen, bound = read_method(method, options), _bind_like(model, data, at, with_response=True)
+    chosen, bound = read_method(method, options, read_seed(seed)), _bind_like(model, data, at, with_response=True)
     chosen.require_suitable(bound)
     if by_group and chosen.is_restricted:
         raise ModelError("The restricted likelihood is not a sum over groups. Use reml=False with by_group.")

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from nlmebayes.compute.threads import thread_count
+from nlmebayes.compute.threads import core_count
 from nlmebayes.errors import ModelError, listing, located, suggestion
 from nlmebayes.estimation.methods.registry import MethodLike
 from nlmebayes.model.model import Model
@@ -177,7 +177,7 @@ class Study:
             client = None if scheduler is None else stack.enter_context(cluster.existing_cluster(scheduler))
             store.begin()
             if client is None and workers != 0:
-                client = stack.enter_context(cluster.local_cluster(min(workers or thread_count(), len(backlog))))
+                client = stack.enter_context(cluster.local_cluster(min(workers or core_count(), len(backlog))))
             total = count * len(scenarios)
             bar = progress_bar(range(total), "Study", "replicate", shown=progress, initial=total - len(backlog))
             stack.enter_context(bar)

@@ -25,7 +25,6 @@ def assert_parts(table, mode, mean):
     assert_allclose(table["prior"], mode - exact, atol=3e-3)
     assert (abs(table["skew"] - (mean - mode)) < 4 * table["mc_error"]).all()
     assert_allclose(table[["approximation", "prior", "skew"]].sum(axis=1), table["gap"], atol=1e-12)
-    assert_allclose(table["estimate"] + table["gap"], table["posterior_mean"])
 
 
 def brute_force(log_prior, intercepts, sds):

@@ -5,10 +5,12 @@ from scipy import stats
 
 import nlmebayes as nb
 from nlmebayes.bayes.diagnostics import diagnose
+from nlmebayes.bayes.priors import read_priors
+from nlmebayes.binding.bound import bind
 
 
 def monte_carlo_errors(fit):
-    return pd.Series(fit.diagnostics["mcse"], fit.estimates.index)
+    return fit.diagnostics["mcse"]
 
 
 def test_eight_schools_match_quadrature(example):
@@ -165,4 +167,4 @@ def test_default_priors_leave_each_structure_near_its_likelihood_fit(example, st
     fit = nb.fit(model, data, "nuts", chains=1, warmup=200, draws=300, target_accept=0.9, seed=1, progress=False)
     laplace = nb.fit(model, data)
     assert (abs(fit.estimates - laplace.estimates) <= 1.2 * fit.std_errors).all(), (fit, laplace)
-    assert nb.fit(model.update(priors=fit.priors), data).converged
+    assert read_priors(bind(model, data), fit.priors).texts == fit.priors

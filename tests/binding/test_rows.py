@@ -157,8 +157,8 @@ def test_a_negative_power_of_an_integer_column(example, fitted):
     ("change", "message"),
     [
         ({"formula": "conc ~ lKe + lKa + lCl * Tim"}, r"Tim\b.*Time"),
-        ({"formula": "conc ~ lKe + lKa + lCl * Wt", "params": {"Wt": "1"}}, "Wt"),
-        ({"params": {"lV": "1"}}, "lV"),
+        ({"formula": "conc ~ lKe + lKa + lCl * Wt", "params": {"Wt": "1"}}, "'Wt' is both a parameter and a column"),
+        ({"params": {"lV": "1"}}, "never uses the parameter 'lV'"),
     ],
 )
 def test_a_wrong_name_is_pointed_at(example, change, message):

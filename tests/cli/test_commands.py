@@ -104,12 +104,14 @@ def test_bad_input_gets_a_message(run, arguments, message):
     assert message in errors
 
 
-def test_ctrl_c_leaves_no_file(run, monkeypatch):
+@pytest.mark.parametrize(("module", "step"), [(functions, "estimate"), (os, "fsync")], ids=["fitting", "saving"])
+def test_ctrl_c_leaves_no_file(run, monkeypatch, module, step):
     def interrupted(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(functions, "estimate", interrupted)
-    assert run("fit", *FILES, "--out", "fit.nc") == (130, "", "\nnlmebayes: interrupted\n")
+    monkeypatch.setattr(module, step, interrupted)
+    status, _, errors = run("fit", *FILES, "--out", "fit.nc")
+    assert (status, errors) == (130, "\nnlmebayes: interrupted\n")
     assert os.listdir() == ["t"]
 
 

@@ -39,7 +39,7 @@ def test_theoph_errs_in_the_likelihood_but_little_in_the_estimates(example, fitt
     assert "agq is the reference" in comparison.verdict and "is exact" not in comparison.verdict
     assert comparison.errors().loc["agq", "grade"] == "reference"
     assert_allclose(comparison.table()["laplace"], fitted("theoph").estimates, atol=1e-4)
-    assert len(comparison.plot("integrand", groups=["S01", "S09"]).axes) == 4
+    assert len(comparison.plot("integrand", labels=["S01", "S09"]).axes) == 4
 
 
 def test_every_method_follows_the_start_to_the_same_twin(example):
@@ -134,7 +134,7 @@ def test_mistakes_are_raised_before_anything_is_fitted(arguments, message, monke
         (lambda c: c.plot("forrest"), "Did you mean 'forest'"),
         (lambda c: c.plot("time", groups=1), "no option 'groups'"),
         (lambda c: c.plot(parameters=["slope"]), "not a parameter"),
-        (lambda c: c.plot("integrand", groups="g99"), "not a group"),
+        (lambda c: c.plot("integrand", labels="g99"), "not a group"),
     ],
 )
 def test_bad_questions_name_the_remedy(question, message):

@@ -2,6 +2,7 @@ import os
 import subprocess
 import sys
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -127,14 +128,26 @@ def test_work_is_shared_among_threads_in_double_precision(monkeypatch):
     assert not jax.config.jax_enable_x64
 
 
-def test_an_error_stops_the_items_not_yet_begun(monkeypatch):
-    monkeypatch.setattr(threads, "thread_count", lambda: 1)
-    begun = []
+def test_an_error_stops_the_items_that_no_thread_has_begun(monkeypatch):
+    monkeypatch.setattr(threads, "thread_count", lambda: 2)
+    caller, meeting, may_go_on, begun = (
+        threading.current_thread(),
+        threading.Barrier(2, timeout=60),
+        threading.Event(),
+        [],
+    )
 
     def work(item):
         begun.append(item)
-        raise KeyboardInterrupt
+        if len(begun) <= 2:
+            meeting.wait()
+        if threading.current_thread() is caller:
+            raise KeyboardInterrupt
+        may_go_on.wait(60)
 
-    with pytest.raises(KeyboardInterrupt):
-        threads.in_parallel(work, range(5))
-    assert begun == [0]
+    with ThreadPoolExecutor(1) as pool:
+        monkeypatch.setattr(threads, "_pool", lambda process: pool)
+        with pytest.raises(KeyboardInterrupt):
+            threads.in_parallel(work, range(5))
+        may_go_on.set()
+    assert sorted(begun) == [0, 1]

@@ -22,7 +22,8 @@ def assert_same(fit, baseline, *, loglik=0.0, scale=1.0, shift=0.0):
     assert fit.loglik == pytest.approx(baseline.loglik + loglik, abs=1e-3)
     errors = baseline.std_errors.to_numpy() * scale
     gaps = fit.estimates.to_numpy() - (baseline.estimates.to_numpy() * scale + shift)
-    assert np.nanmax(np.abs(gaps) - 0.01 * errors) <= 0
+    # An estimate on a boundary has no standard error, and must be the same.
+    assert (np.abs(gaps) <= np.where(np.isnan(errors), 1e-9, 0.01 * errors)).all()
     assert fit.std_errors.to_numpy() == pytest.approx(errors, rel=0.01, nan_ok=True)
 
 

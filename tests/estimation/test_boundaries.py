@@ -38,7 +38,7 @@ def test_a_correlation_of_minus_one(example, centred, method):
 
 
 @pytest.mark.parametrize("method", methods("lme"))
-def test_a_needless_random_effect_is_named(example, fitted, method):
+def test_a_needless_random_effect_does_no_harm(example, fitted, method):
     model, data = example("theoph")
     fit = nb.fit(model.update(params={"lKe": "1 + (1|Subject)"}), data, method)
     assert fit.converged and fit.loglik > fitted("theoph", method).loglik - 1e-3
@@ -120,7 +120,7 @@ def test_variances_on_a_ridge_are_named(example):
 def test_a_response_without_noise_has_no_maximum():
     data = pd.DataFrame({"g": np.repeat(range(8), 4), "y": np.repeat([3.0, 1, 4, 1, 5, 9, 2, 6], 4)})
     fit = nb.fit(ONE_WAY, data)
-    assert not fit.converged and "sigma" in messages(fit)
+    assert not fit.converged and "fits the data exactly" in messages(fit)
 
 
 @pytest.mark.parametrize("method", [*METHODS, "fo", "gq", "pql", "importance"])

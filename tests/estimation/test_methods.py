@@ -158,7 +158,10 @@ def test_a_node_where_the_mean_is_undefined_does_not_spoil_the_sum():
     model = nb.Model("y ~ (exp(-a * t) - exp(-b * t)) / (b - a)", {"a": "1", "b": "1 + (1|g)"})
     with warnings.catch_warnings(action="error"):
         at = {"a": 1, "b": 1, "sd(g:b)": 0.2, "sigma": 0.1}
-        assert np.isfinite(nb.loglik(model, data, "gq", nodes=101, at=at))
+        odd, even = (nb.loglik(model, data, "gq", nodes=nodes, at=at) for nodes in (101, 100))
+    # That node's share is left out of each of the two groups' sums. It is near its weight, as the data say little.
+    weight = np.polynomial.hermite_e.hermegauss(101)[1][50] / np.sqrt(2 * np.pi)
+    assert 1 - np.exp((odd - even) / 2) == pytest.approx(weight, rel=0.15)
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,4 @@
 import io
-import sys
 
 import numpy as np
 import pytest
@@ -19,12 +18,10 @@ def line(axes, label):
 
 @pytest.mark.parametrize("kind", PLOTS)
 def test_every_kind_is_drawn_without_pyplot(sleepstudy, kind):
-    pyplot = sys.modules.get("matplotlib.pyplot")
-    before = pyplot and pyplot.get_fignums()
     figure = sleepstudy.plot(kind, **CHEAP.get(kind, {}))
     assert isinstance(figure, Figure) and all(axes.has_data() for axes in figure.axes)
     assert figure._repr_png_().startswith(b"\x89PNG")
-    assert (pyplot and pyplot.get_fignums()) == before
+    assert figure.canvas.manager is None  # which pyplot gives to each of its figures
 
 
 @pytest.mark.parametrize(

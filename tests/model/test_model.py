@@ -147,3 +147,13 @@ def test_a_model_is_checked_without_the_numerical_libraries():
 def test_mistakes_that_show_without_data(changes, message):
     with pytest.raises(ModelError, match=re.escape(message)):
         Model(**DECAY | changes)
+
+
+def test_sigma_is_short_for_fix():
+    free = Model("y ~ x")
+    short, long = free.update(sigma=1), free.update(fix={"sigma": 1})
+    assert short == long != free and hash(short) == hash(long)
+    for held in (short, long):
+        assert held.update(sigma=None) == held.update(fix={"sigma": None}) == held.update(fix=None) == free
+        assert held.update(sigma=2) == held.update(fix={"sigma": 2}) == free.update(sigma=2)
+        assert held.update(fix={"x": 0}) == Model("y ~ x", fix={"sigma": 1, "x": 0})

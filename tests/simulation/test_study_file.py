@@ -125,7 +125,7 @@ def test_files_are_found_beside_the_study_file(tmp_path):
         ({"model": None}, "lacks `model`"),
         ({"model": "absent.toml"}, "absent.toml: The file cannot be opened"),
         ({"model": {"formula": "y ~ (1|g)", "famly": "poisson"}}, "Did you mean 'family'"),
-        ({"model": "y ~ age + (1|g)"}, "age"),
+        ({"model": "y ~ age + (1|g)"}, "'age' is not a column"),
         ({"fit": {"fix": {"slope": 1}}}, "model that is fitted.*'slope'"),
         ({"fit": {"start": {"slope": 1}}}, "model that is fitted.*'slope'"),
         ({"fit": {"family": "student"}}, "the method lme: lme needs a plain normal response"),

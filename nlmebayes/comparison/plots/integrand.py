@@ -20,14 +20,14 @@ from nlmebayes.output.plots.style import BLUE, ORANGE, add_legend, new_figure, p
 VISIBLE = 2e-3  # of the peak
 
 
-def integrand(lineup: Lineup, dataset: xr.Dataset, groups: Any = None) -> Figure:
+def integrand(lineup: Lineup, dataset: xr.Dataset, labels: Any = None) -> Figure:
     """One panel for each group and random effect, and one along the line between a group's two modes."""
     require_groups(lineup, "integrand")
     integrands, level = Integrands(lineup.bound, centre(dataset, lineup)), lineup.bound.structure.levels[0]
     if not (effects := integrands.varying):
         raise ModelError(f"There is no integrand to plot: the random effects of {level.name} have no variance.")
-    labels = dataset["group"].values.tolist()
-    chosen = _worst(dataset)[: 6 if len(effects) == 1 else 3] if groups is None else _find(labels, groups)
+    known = dataset["group"].values.tolist()
+    chosen = _worst(dataset)[: 6 if len(effects) == 1 else 3] if labels is None else _find(known, labels)
     slices = {effect: integrands.along(effect) for effect in effects}
     views = [(group, effect, slices[effect], "") for group in chosen for effect in effects]
     if bimodal := [group for group in chosen if dataset["second_mode"][group] > WORTH_NAMING]:
@@ -39,7 +39,7 @@ def integrand(lineup: Lineup, dataset: xr.Dataset, groups: Any = None) -> Figure
     figure, panels = new_figure(len(views), columns=len(effects) if len(effects) > 1 else 3, panel_size=(2.9, 2.1))
     for axes, (group, effect, cut, remark) in zip(panels, views, strict=True):
         entries = _draw(axes, cut, effect, group)
-        axes.set_title(plain(f"{level.name} {labels[group]}", 30) + remark, fontsize="medium")
+        axes.set_title(plain(f"{level.name} {known[group]}", 30) + remark, fontsize="medium")
         axes.set_xlabel(f"Effect on {plain(level.effects[effect].name, 24)}", fontsize="small")
     add_legend(figure, entries)
     return figure
@@ -65,8 +65,8 @@ def _worst(dataset: xr.Dataset) -> list[int]:
     return np.lexsort(keys)[::-1].tolist()
 
 
-def _find(labels: list[str], groups: Any) -> list[int]:
-    wanted = [str(group) for group in one_or_many("groups", groups)]
-    if unknown := [label for label in wanted if label not in labels]:
-        raise ModelError(f"`groups` names {unknown[0]!r}, which is not a group. The groups are: {listing(labels)}.")
-    return [labels.index(label) for label in wanted]
+def _find(known: list[str], labels: Any) -> list[int]:
+    wanted = [str(label) for label in one_or_many("labels", labels)]
+    if unknown := [label for label in wanted if label not in known]:
+        raise ModelError(f"`labels` names {unknown[0]!r}, which is not a group. The groups are: {listing(known)}.")
+    return [known.index(label) for label in wanted]

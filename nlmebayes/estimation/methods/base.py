@@ -24,6 +24,9 @@ class Method(ABC):
 
     name: ClassVar[str]
     has_likelihood: ClassVar[bool] = True
+    is_exact_if_linear: ClassVar[bool] = False  # for a linear mixed model
+    alternates: ClassVar[bool] = False  # its estimate is a fixed point of linearising, and not a maximum
+    has_degrees_of_freedom: ClassVar[bool] = False  # its coefficients are tested by t, and not by z
 
     @property
     @abstractmethod
@@ -35,9 +38,14 @@ class Method(ABC):
         return getattr(self, "reml", False)
 
     @property
+    def samples_laplace(self) -> bool:
+        """Whether it draws from the posterior under Laplace's approximation, and not from the exact one."""
+        return False
+
+    @property
     def options(self) -> dict[str, Any]:
-        """Those that differ from their defaults."""
-        return {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) != f.default}
+        """Those that bear on the result and differ from their defaults."""
+        return {f.name: getattr(self, f.name) for f in fields(self) if f.compare and getattr(self, f.name) != f.default}
 
     @property
     def label(self) -> str:

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from approximations.methods.importance import BLOCK, REPLICATES, Draws, importance, log_weights
+from approximations.methods.importance import BLOCK, REPLICATES, SobolDraws, importance, log_weights
 from nlmebayes.arviz_compat import pareto_k
 from nlmebayes.binding.batches import Batch
 from nlmebayes.binding.bound import BoundModel
@@ -103,11 +103,11 @@ class Importance(Method):
         errors, k, largest = bound.by_cluster(likelihood.batches, in_parallel(examine, range(len(likelihood.batches))))
         return Accuracy(float(np.linalg.norm(errors)), errors, k, (k <= UNRELIABLE_K) | (largest < HARMLESS_WEIGHT))
 
-    def _draws(self, bound: BoundModel) -> Callable[[Batch], tuple[Draws]]:
+    def _draws(self, bound: BoundModel) -> Callable[[Batch], tuple[SobolDraws]]:
         bits = (self.count // REPLICATES).bit_length() - 1
         sizes = bound.parameters.packing.effects
         with jax.enable_x64(True):
-            points = jax.device_put(Draws.sobol(max(sizes), bits))
+            points = jax.device_put(SobolDraws.sobol(max(sizes), bits))
         rng = np.random.default_rng(self.seed)
         seeds = [
             rng.integers(2**32, size=count, dtype=np.uint32)[rank]
@@ -116,7 +116,7 @@ class Importance(Method):
         dimension = np.dot(sizes, bound.counts) / len(bound.clusters)
         tail = 0.0 if bound.is_linear_mixed_model else TAIL / np.sqrt(dimension)
         tails = [np.full(count, tail) for count in bound.counts]
-        return lambda batch: (Draws(points, np.uint32(bits), batch.take(seeds), batch.take(tails)),)
+        return lambda batch: (SobolDraws(points, np.uint32(bits), batch.take(seeds), batch.take(tails)),)
 
 
 def _ranks(bound: BoundModel) -> list[np.ndarray]:

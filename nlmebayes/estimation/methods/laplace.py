@@ -19,6 +19,7 @@ class Laplace(Method):
     reml: bool = False
 
     name = "laplace"
+    is_exact_if_linear = True
 
     def __post_init__(self) -> None:
         self._require_choice("hessian", HESSIANS)

@@ -20,6 +20,7 @@ class Lme(Method):
     reml: bool = False
 
     name = "lme"
+    is_exact_if_linear = alternates = has_degrees_of_freedom = True
 
     def __post_init__(self) -> None:
         self._require_choice("reml", (True, False))
@@ -57,7 +58,7 @@ class Lme(Method):
 @dataclass(frozen=True)
 class Pql(Lme):
     name = "pql"
-    has_likelihood = False
+    has_likelihood = has_degrees_of_freedom = False
 
     @property
     def title(self) -> str:
@@ -71,6 +72,7 @@ class Pql(Lme):
 @dataclass(frozen=True)
 class Fo(Method):
     name = "fo"
+    is_exact_if_linear = True
 
     @property
     def title(self) -> str:

@@ -1,8 +1,7 @@
 """`nuts`. NumPyro is imported when it runs."""
 
 import itertools
-import numbers
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -15,6 +14,7 @@ from nlmebayes.estimation.estimate import Estimate, NoMaximum, Posterior, Uniden
 from nlmebayes.estimation.methods.base import Method
 from nlmebayes.estimation.methods.laplace import Laplace
 from nlmebayes.estimation.methods.quadrature import Agq
+from nlmebayes.options import read_coverage
 
 # Unless the user chooses one, the chains are run again at the next of these while a few transitions diverge.
 ACCEPTANCE_RATES = (0.85, 0.97, 0.995)
@@ -33,7 +33,7 @@ class Nuts(Method):
     nodes: int | None = None
     target_accept: float | None = None
     seed: int | None = None
-    progress: bool = True
+    progress: bool = field(default=True, compare=False)
 
     name = "nuts"
     has_likelihood = False
@@ -48,14 +48,17 @@ class Nuts(Method):
         self._require_choice("progress", (True, False))
         if self.nodes is not None and self.marginal != "agq":
             raise ModelError("nuts takes `nodes` only together with marginal='agq'.")
-        rate = self.target_accept
-        if rate is not None and not (isinstance(rate, numbers.Real) and 0 < float(rate) < 1):
-            raise ModelError(f"nuts has target_accept={rate!r}. Give a number between 0 and 1, such as 0.95.")
+        if self.target_accept is not None:
+            read_coverage("nuts's `target_accept`", self.target_accept)
 
     @property
     def title(self) -> str:
         integrated = f", random effects integrated out by {self.marginal}" if self.marginal else ""
         return f"No-U-Turn sampler{integrated}"
+
+    @property
+    def samples_laplace(self) -> bool:
+        return self.marginal == "laplace"
 
     def require_suitable(self, bound: BoundModel) -> None:
         from nlmebayes.bayes.priors import read_some_priors

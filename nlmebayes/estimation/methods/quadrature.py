@@ -143,6 +143,7 @@ class Agq(Quadrature):
     hessian: str = "gauss-newton"
 
     name = "agq"
+    is_exact_if_linear = True
 
     def __post_init__(self) -> None:
         super().__post_init__()

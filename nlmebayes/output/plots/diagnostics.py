@@ -19,9 +19,10 @@ def plot_residuals(
     fitted: Fitted, *, residuals: str | None = None, x: str | None = None, level: LevelLike = None
 ) -> Figure:
     """Against the fitted values, and against the time or another column."""
-    bound, (label, values) = fitted.bound, _residuals(fitted, residuals, level)
+    bound, kind = fitted.bound, _kind(fitted, residuals)
+    label, values = _residuals(fitted, kind, level)
     # Quantile residuals rest on a draw of the effects, and would seem to rise with the modes' fitted values.
-    is_drawn = label.startswith("Quantile") and bool(bound.groups)
+    is_drawn = kind == "quantile" and bool(bound.groups)
     means = predict(fitted, None, 0 if is_drawn else level).to_numpy()[bound.rows.table.positions]
     name = f"{'population' if is_drawn or level == 0 else 'fitted'} {bound.specification.response.label}"
     panels = [Variable(name, means), *filter(None, [variables.abscissa(bound, x)])]
@@ -39,7 +40,7 @@ def plot_residuals(
 
 def plot_normal(fitted: Fitted, *, residuals: str | None = None, level: LevelLike = None) -> Figure:
     """Of the residuals, and of each random effect."""
-    panels = [_residuals(fitted, residuals, level)]
+    panels = [_residuals(fitted, _kind(fitted, residuals), level)]
     for factor, effects in zip(fitted.bound.structure.levels, fitted.effects, strict=True):
         panels += [(f"{factor.name}:{e.name}", own) for e, own in zip(factor.effects, effects, strict=True)]
     figure, grid = new_figure(len(panels), panel_size=(3.0, 2.7))
@@ -67,9 +68,12 @@ def plot_autocorrelation(fitted: Fitted, *, residuals: str | None = None, lags: 
     return figure
 
 
-def _residuals(fitted: Fitted, kind: str | None, level: LevelLike) -> tuple[str, np.ndarray]:
-    """By default, a kind that is normal if the model holds."""
-    kind = read_kind(kind or ("normalized" if fitted.bound.observation.is_normal else "quantile"))
+def _kind(fitted: Fitted, given: str | None) -> str:
+    """By default, one that is normal if the model holds."""
+    return read_kind(given or ("normalized" if fitted.bound.observation.is_normal else "quantile"))
+
+
+def _residuals(fitted: Fitted, kind: str, level: LevelLike) -> tuple[str, np.ndarray]:
     return f"{kind.capitalize()} residual", residuals(fitted, kind, level)
 
 

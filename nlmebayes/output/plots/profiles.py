@@ -23,26 +23,26 @@ def plot_profiles(
     fitted: Fitted,
     *,
     parameters: str | Sequence[str] | None = None,
-    level: float = 0.95,
+    coverage: float = 0.95,
     progress: bool = True,
 ) -> Figure:
-    level, posterior = read_coverage("level", level), fitted.estimate.posterior
+    coverage, posterior = read_coverage("coverage", coverage), fitted.estimate.posterior
     places = fitted.parameters.free if parameters is None else fitted.parameters.places_of(parameters)
     if not places or any(place in fitted.parameters.held for place in places):
         raise ModelError("A parameter that is held by `fix` has no profile. Name ones that were estimated.")
     figure, grid = new_figure(len(places), panel_size=(3.0, 2.4), sharey=posterior is None)
     if posterior is not None:
         for axes, place in zip(grid, places, strict=True):
-            _draw_posterior(axes, posterior.values[..., place].ravel(), level)
-        figure.suptitle(f"Posterior distributions, with {100 * level:g}% credible intervals", fontsize="medium")
+            _draw_posterior(axes, posterior.values[..., place].ravel(), coverage)
+        figure.suptitle(f"Posterior distributions, with {100 * coverage:g}% credible intervals", fontsize="medium")
     else:
-        profiler, target = Profiler(fitted), float(special.ndtri((1 + level) / 2))
+        profiler, target = Profiler(fitted), float(special.ndtri((1 + coverage) / 2))
         with progress_bar(places, "Profile", "parameter", shown=progress) as bar:
             for place, axes in zip(bar, grid, strict=True):
                 _draw_profile(axes, profiler.profile(place), target)
         profiler.report()
         figure.supylabel("√(2 × fall in log-likelihood)", fontsize="medium")
-        title = f"Profiles: the {100 * level:g}% interval lies below the dashed line"
+        title = f"Profiles: the {100 * coverage:g}% interval lies below the dashed line"
         figure.suptitle(title, fontsize="medium")
     for axes, place in zip(grid, places, strict=True):
         axes.set_xlabel(plain(fitted.parameters.names[place], 36))
@@ -59,8 +59,8 @@ def _draw_profile(axes: Axes, profile: Profile, target: float) -> None:
     axes.set_ylim(-0.05, 1.1 * BEYOND * target)
 
 
-def _draw_posterior(axes: Axes, draws: np.ndarray, level: float) -> None:
+def _draw_posterior(axes: Axes, draws: np.ndarray, coverage: float) -> None:
     axes.hist(draws, bins=40, color=BLUE, alpha=0.6)
-    for end in np.quantile(draws, [(1 - level) / 2, (1 + level) / 2]):
+    for end in np.quantile(draws, [(1 - coverage) / 2, (1 + coverage) / 2]):
         axes.axvline(end, color=ORANGE, linestyle="--", linewidth=1)
     axes.set_yticks([])
