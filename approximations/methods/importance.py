@@ -1,10 +1,11 @@
 """Adaptive importance sampling (Pinheiro and Bates 1995), with fixed quasi-random draws.
 
-    L ≈ det(H)^(−1/2) meanₖ exp(log p(y | θ, uₖ) − |uₖ|²/2) / q(zₖ),    uₖ = û + L⁻ᵀzₖ
+    L ≈ det(H)^(−1/2) meanₖ exp(log p(y | θ, uₖ) − |uₖ|²/2) / g(zₖ),    uₖ = û + L⁻ᵀzₖ
 
-The draws zₖ do not change with θ, so the estimate is a smooth function of it. They have heavier tails than
-the normal, which bounds the weights. Each group takes Sobol points under a shift and in an order of its own
-(Owen 1998); independent replicates of that give the Monte Carlo error. SobolDraws are computed, never stored.
+g is the draws' density without its 2π. The draws do not change with θ, so the estimate is a smooth function of
+it. They have heavier tails than the normal, which bounds the weights. Each group takes Sobol points under a shift
+and in an order of its own (Owen 1998); independent replicates of that give the Monte Carlo error. Draws are
+computed, never stored.
 """
 
 import jax.numpy as jnp

@@ -16,6 +16,7 @@ class Scores(NamedTuple):
     dispersion: np.ndarray  # the mean squared residual
     score: np.ndarray
     information: np.ndarray
+    weight: np.ndarray  # the sum of the rows' weights under a log link, and otherwise infinite
 
     @property
     def is_finite(self) -> np.ndarray:
@@ -36,6 +37,12 @@ def newton_steps(scores: Scores, damping: np.ndarray | float, scales: np.ndarray
     matrix = np.where(usable[:, None, None], scores.information / scales[:, :, None] / scales[:, None], 0)
     matrix += np.multiply.outer(damping + 1e-14 * scales.shape[1], np.eye(scales.shape[1]))
     return np.linalg.solve(matrix, np.where(usable[:, None], scores.score / scales, 0)[..., None])[..., 0] / scales
+
+
+def tamed(steps: np.ndarray, scores: Scores) -> np.ndarray:
+    """Under a log link, Newton's step towards a mean that is r times as large is r − 1, where log r is right."""
+    moves = np.sqrt(np.abs(np.einsum("si,sij,sj->s", steps, scores.information, steps)) / scores.weight)
+    return steps * np.where(moves > 1e-8, np.log1p(moves) / np.maximum(moves, 1e-8), 1)[:, None]
 
 
 def diagonal_scales(information: np.ndarray) -> np.ndarray:
@@ -69,7 +76,7 @@ def climb(
             break
         # Scales that shrink only slowly keep a start from sliding onto a plateau (Moré 1978).
         scales = np.maximum(scales / 2, diagonal_scales(scores.information))
-        moved = x + newton_steps(scores, dampings, scales)
+        moved = x + tamed(newton_steps(scores, dampings, scales), scores)
         tried = score(np.where(going[:, None], moved, x))
         better = going & tried.is_finite & (tried.loglik >= scores.loglik - 1e-13 * np.abs(scores.loglik))
         x = np.where(better[:, None], moved, x)

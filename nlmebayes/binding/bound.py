@@ -21,6 +21,7 @@ from nlmebayes.binding.response import Outcome, build_observation, read_outcome
 from nlmebayes.binding.rows import Rows, mean_columns, residual_columns, select_rows
 from nlmebayes.binding.structure import Structure
 from nlmebayes.binding.units import Units, form_units
+from nlmebayes.data.evaluate import check_compared_labels
 from nlmebayes.data.labels import Labels
 from nlmebayes.data.table import Table
 from nlmebayes.errors import DataError, ModelError
@@ -119,6 +120,8 @@ class BoundModel:
     ) -> "BoundModel":
         """The same parameters and coding on other rows, whose groups are numbered afresh."""
         specification = specification or self.specification
+        for expression in specification.expressions():
+            check_compared_labels(expression, self.source, source)
         rows = select_rows(specification, source, with_response=with_response)
         return _assemble(
             self.model, specification, self.structure, source, rows, _outcome(specification, rows, with_response)

@@ -15,7 +15,7 @@ from nlmebayes.binding.variance import VarianceFactor, learn_variance
 from nlmebayes.data.evaluate import check_text_literals
 from nlmebayes.data.labels import Integers
 from nlmebayes.errors import ModelError
-from nlmebayes.model.specification import MeanFunction, Specification
+from nlmebayes.model.specification import Specification
 from nlmebayes.parameters.blocks import Block
 from nlmebayes.parameters.space import Parameters
 
@@ -30,8 +30,7 @@ class Structure:
 
     @classmethod
     def learn(cls, specification: Specification, rows: Rows) -> "Structure":
-        mean = [] if isinstance(specification.mean, MeanFunction) else [specification.mean]
-        for expression in (*mean, *specification.defines.values(), specification.response.expression):
+        for expression in specification.expressions():
             check_text_literals(expression, rows.table)
         predictors, levels = learn_predictors(specification, rows), learn_levels(specification, rows)
         variance, correlation = learn_variance(specification, rows), None

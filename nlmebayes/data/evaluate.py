@@ -3,7 +3,7 @@
 Arithmetic gives inf and NaN without a warning, since only the caller knows which rows matter.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -102,17 +102,33 @@ def inputs_missing(expression: Expression, table: Table, previous: Integers | No
     return _Rows(table, previous).missing(expression)
 
 
-def check_text_literals(expression: Expression, table: Table) -> None:
-    """Refuse `column == "text"` if no row has that text. It is a misspelling, except in new data."""
+def text_comparisons(expression: Expression) -> Iterator[tuple[str, str]]:
+    """The column and the text of each `column == "text"`."""
     for node in walk(expression):
         match node:
             case Call("==" | "!=", (Name(name), Text(text)) | (Text(text), Name(name))):
-                levels = table.labels(name).texts
-                if text not in levels:
-                    raise DataError(
-                        f"Column {name!r} is compared with {text!r}, which no row holds."
-                        f"{suggestion(text, levels)} Its values are: {listing(levels)}."
-                    )
+                yield name, text
+
+
+def check_text_literals(expression: Expression, table: Table) -> None:
+    """Refuse `column == "text"` if no row has that text. It is a misspelling, except in new data."""
+    for name, text in text_comparisons(expression):
+        if text not in (levels := table.labels(name).texts):
+            raise DataError(
+                f"Column {name!r} is compared with {text!r}, which no row holds."
+                f"{suggestion(text, levels)} Its values are: {listing(levels)}."
+            )
+
+
+def check_compared_labels(expression: Expression, fitted: Table, new: Table) -> None:
+    """In new data a misspelt label would take a comparison's other branch."""
+    for name in {name for name, _ in text_comparisons(expression)}.intersection(new.columns, fitted.columns):
+        known = fitted.labels(name).texts
+        if unseen := [label for label in new.labels(name).texts if label not in known]:
+            raise DataError(
+                f"Column {name!r} holds {unseen[0]!r}, which the fitted data did not.{suggestion(unseen[0], known)} "
+                f"Use one of: {listing(known)}."
+            )
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,8 @@ import numpy as np
 
 from approximations.solvers.marquardt import diagonal_scales
 from nlmebayes.binding.bound import BoundModel
+from nlmebayes.binding.variance import VarianceFactor
+from nlmebayes.compute.rowwise import over_rows
 from nlmebayes.estimation.chart import level_information
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.pooled import Pooled
@@ -92,15 +94,21 @@ def _variance_priors(bound: BoundModel, pilot: Estimate, spread: float) -> dict[
                     "prop": _half_normal(SD_WIDTH * spread / np.exp(centre)),
                 }
             if kind == "const_power":
-                # At a mean of zero, a negative power would make the variance infinite.
                 typical = centre * estimates[factor.name("power", stratum)]
-                own |= {"power": "HalfNormal(2)", "const": _normal("LogNormal", typical, 1.5 + abs(centre))}
+                own["const"] = _normal("LogNormal", typical, 1.5 + abs(centre))
+                if _meets_zero(bound, factor, pilot):  # where a negative power would make the variance infinite
+                    own["power"] = "HalfNormal(2)"
             priors |= {factor.name(role, stratum): text for role, text in own.items()}
         if factor.exponent:
             # Sigma's unit now depends on the exponent, so only its order of magnitude can be given.
             width = 2 + abs(centre) / (variation if kind == "exponential" else 1)
             priors["sigma"] = _normal("LogNormal", np.log(estimates["sigma"]), width)
     return {name: text for name, text in priors.items() if name in estimates}
+
+
+def _meets_zero(bound: BoundModel, factor: VarianceFactor, pilot: Estimate) -> bool:
+    base = over_rows(bound, "mean", pilot.values) if factor.follows_mean else factor.covariate(bound.rows)
+    return bool(np.any(base == 0, where=bound.rows.observed))
 
 
 def _normal(family: str, centre: float, width: float) -> str:

@@ -21,6 +21,7 @@ class Pooled:
     def __init__(self, bound: BoundModel, batches: Sequence[Batch]) -> None:
         self.bound, self.free = bound, bound.parameters.free_coefficients
         self.is_continuous = bound.specification.family in CONTINUOUS
+        self.has_log_link = bound.specification.link == "log"
         self.scorer = Scorer([batch.density for batch in batches])
         y = bound.outcome.y[bound.rows.observed]
         self.spread = float(y.std() or np.abs(y).max() or 1)
@@ -35,9 +36,9 @@ class Pooled:
     def restrict(self, scoring: Any, rows: int) -> Scores:
         """A stack of scorings, for the free coefficients alone."""
         dispersion = np.maximum(scoring.squares / rows, 1e-24) if self.is_continuous else np.ones(len(scoring.loglik))
-        return Scores(
-            scoring.loglik, dispersion, scoring.score[:, self.free], scoring.information[:, self.free][..., self.free]
-        )
+        weight = scoring.weight if self.has_log_link else np.full(len(scoring.loglik), np.inf)
+        information = scoring.information[:, self.free][..., self.free]
+        return Scores(scoring.loglik, dispersion, scoring.score[:, self.free], information, weight)
 
     def score(self, points: np.ndarray) -> Scores:
         scorings = [self.scorer(vector) for vector in self.vectors(points)]

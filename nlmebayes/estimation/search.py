@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from approximations.scoring import score_pooled
-from approximations.solvers.marquardt import Descent, Scores, confounded, newton_steps
+from approximations.solvers.marquardt import Descent, Scores, confounded, newton_steps, tamed
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.binding.recipe import is_linear_in
 from nlmebayes.compute.batched import Batched
@@ -22,6 +22,7 @@ WIDTH = 64  # starts scored in one call
 GENERATIONS, POPULATION = 3, 6 * WIDTH
 MOST_ROWS = 1500
 MOST_OPTIMA = 3
+COUNT_STEPS = 4
 
 
 def search(pooled: Pooled, given: Mapping[int, float], rng: np.random.Generator) -> list[np.ndarray]:
@@ -94,12 +95,13 @@ class _Space:
         return self._solve_linear(np.array(swapped or [levels]) @ self._directions)
 
     def _solve_linear(self, points: np.ndarray) -> np.ndarray:
-        if len(self._linear):
-            own = self._linear
-            points[:, own] = 0
+        """One Newton step solves least squares. Counts, whose scale may be far from zero's, take a few."""
+        own = self._linear
+        points[:, own] = 0
+        for _ in range((COUNT_STEPS if self._pooled.has_log_link else 1) if len(own) else 0):
             scores = self._score(points)
             scores = scores._replace(score=scores.score[:, own], information=scores.information[:, own][..., own])
-            points[:, own] = newton_steps(scores, 1e-10)
+            points[:, own] += tamed(newton_steps(scores, 1e-10), scores)
         return points
 
     def _score(self, points: np.ndarray) -> Scores:

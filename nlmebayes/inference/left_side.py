@@ -7,6 +7,7 @@ import pandas as pd
 
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.binding.response import Outcome
+from nlmebayes.binding.rows import mean_columns, residual_columns
 from nlmebayes.data.evaluate import FUNCTIONS, evaluate
 from nlmebayes.errors import ModelError
 from nlmebayes.language.tree import Call, Expression, Name, names_in
@@ -37,6 +38,11 @@ def with_outcome(frame: pd.DataFrame, bound: BoundModel, outcome: Outcome) -> pd
     """A copy of the frame whose response columns give this outcome."""
     response, observed = bound.specification.response, bound.rows.observed
     name = response_names(bound.model)[0]
+    if name in mean_columns(bound.specification) + residual_columns(bound.specification):
+        raise ModelError(
+            f"The model reads {name!r} on its right side too, so a new response would change its own predictors. "
+            "To simulate with those held as they are, give them a column of their own."
+        )
     columns = {name: _solve(response.expression, name, outcome.y, bound)}
     if response.censoring is not None:
         flag = names_in(response.censoring)[0]

@@ -9,10 +9,12 @@ from nlmebayes.binding.bound import BoundModel
 from nlmebayes.errors import ModelError
 from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.model.families import CONTINUOUS
+from nlmebayes.model.specification import CorrelationTerm, Specification
 from nlmebayes.parameters.space import Parameters
 
 # The fixed points of two nested linearisations can be out of order by about this much, in log-likelihood.
 SLACK = 0.01
+WIDER_FAMILY = {"gaussian": "student", "poisson": "negative_binomial"}
 
 
 class RatioTest(NamedTuple):
@@ -105,9 +107,32 @@ def _tested_on_boundary(small: Parameters, large: Parameters) -> int:
 
 
 def _is_plainly_nested(small: BoundModel, large: BoundModel) -> bool:
+    """Whether the larger model only adds parameters to the smaller, or frees some."""
+    inner, outer = small.specification, large.specification
+
+    def form(specification: Specification) -> tuple[Any, ...]:
+        offsets = {name: formula.offsets for name, formula in specification.predictors.items()}
+        known_variances = [term for term in specification.variance if term.kind == "fixed"]
+        shared = (specification.mean, specification.defines, specification.link, specification.response.trials)
+        return *shared, offsets, known_variances
+
+    def held(parameters: Parameters) -> set[tuple[str, float]]:
+        return {(parameters.names[place], value) for place, value in parameters.held.items()}
+
+    def series(term: CorrelationTerm | None) -> Any:
+        return term and (term.kind, term.time, term.grouping, term.strata)
+
     free = {large.parameters.names[place] for place in large.parameters.free}
-    forms = [(each.specification.mean, each.specification.defines, each.specification.link) for each in (small, large)]
-    return forms[0] == forms[1] and all(small.parameters.names[place] in free for place in small.parameters.free)
+    return (
+        form(inner) == form(outer)
+        and outer.family in (inner.family, WIDER_FAMILY.get(inner.family))
+        and (inner.order in (None, outer.order))
+        and all(term in outer.variance for term in inner.variance)
+        and series(inner.correlation) in (None, series(outer.correlation))
+        and held(large.parameters) <= held(small.parameters)
+        and set(small.parameters.names) <= set(large.parameters.names)
+        and all(small.parameters.names[place] in free for place in small.parameters.free)
+    )
 
 
 def _have_same_rows(one: BoundModel, other: BoundModel) -> bool:

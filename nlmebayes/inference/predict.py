@@ -127,27 +127,34 @@ class _Predictor:
             for draws in blocks:
                 yield over_rows(target.bound, self.quantity, draws.values, target.effects(draws, target.used, rng))
             return
-        nodes, weights = _normal_rule(sum(target.bound.parameters.packing.effects))
+        nodes, weights = _normal_rule(sum(target.bound.parameters.packing.effects), is_sampled=self._spans_groups)
         for draws in blocks:
             yield np.array([self._average(values, nodes, weights) for values in draws.values])
 
+    @property
+    def _spans_groups(self) -> bool:
+        """Whether a row's mean involves several groups of a level, as when a dose is carried through occasions."""
+        return len(self.target.bound.units.slots) > len(self.target.bound.groups)
+
     def _average(self, values: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Over the random effects. A row's mean involves one group a level, so all share the nodes."""
+        """Over the random effects. A level's groups share the nodes, unless a row involves several: then each
+        takes them from another start, which makes the groups independent."""
         bound, total = self.target.bound, np.zeros(len(self.target.bound.rows))
-        roots, edges = bound.parameters.roots(values), np.cumsum(bound.parameters.packing.effects)[:-1]
+        by_level = np.split(nodes, np.cumsum(bound.parameters.packing.effects)[:-1], axis=1)
+        scaled = [u @ root.T for u, root in zip(by_level, bound.parameters.roots(values), strict=True)]
+        starts = [np.arange(count) * (bound.units.slots.count(level) > 1) for level, count in enumerate(bound.counts)]
         pieces = -(-len(nodes) * len(total) // (1 << 23))  # of about 64 MB
-        for own, shares in zip(np.array_split(nodes, pieces), np.array_split(weights, pieces), strict=True):
+        for own in np.array_split(np.arange(len(nodes)), pieces):
             effects = [
-                np.repeat((u @ root.T)[..., None], count, axis=-1)
-                for root, u, count in zip(roots, np.split(own, edges, axis=1), bound.counts, strict=True)
+                b[(own[:, None] + start) % len(nodes)].swapaxes(1, 2) for b, start in zip(scaled, starts, strict=True)
             ]
-            total += shares @ over_rows(bound, self.quantity, values, effects)
+            total += weights[own] @ over_rows(bound, self.quantity, values, effects)
         return total
 
 
-def _normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for the mean over a standard normal vector."""
-    if size in HERMITE_NODES:
+def _normal_rule(size: int, *, is_sampled: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes and weights for the mean over a standard normal vector. Sampled ones weigh alike, in a random order."""
+    if size in HERMITE_NODES and not is_sampled:
         line, masses = special.roots_hermitenorm(HERMITE_NODES[size])
         grid = np.array(list(itertools.product(range(len(line)), repeat=size)))
         weights = (masses / masses.sum())[grid].prod(axis=1)
@@ -157,7 +164,7 @@ def _normal_rule(size: int) -> tuple[np.ndarray, np.ndarray]:
 
     half = special.ndtri(qmc.Sobol(size, rng=0).random(SOBOL_POINTS // 2))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T  # exact for quadratics
-    return np.concatenate([half, -half]), np.full(SOBOL_POINTS, 1 / SOBOL_POINTS)
+    return np.random.default_rng(0).permutation(np.concatenate([half, -half])), np.full(SOBOL_POINTS, 1 / SOBOL_POINTS)
 
 
 def _central(blocks: Iterable[np.ndarray], interval: Interval) -> tuple[np.ndarray, np.ndarray]:

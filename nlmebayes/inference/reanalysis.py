@@ -12,7 +12,8 @@ from nlmebayes.compute.rowwise import over_rows
 from nlmebayes.errors import ModelError
 from nlmebayes.estimation.estimate import Draws, Posterior
 from nlmebayes.estimation.fitted import Fitted
-from nlmebayes.inference.simulate import censor, draw_effects
+from nlmebayes.inference.censoring import censor
+from nlmebayes.inference.simulate import draw_effects
 from nlmebayes.model.prior_text import UNSTORED, exact_text
 
 
@@ -36,8 +37,9 @@ def posterior_predictive(fitted: Fitted) -> np.ndarray:
 
 def predictive(bound: BoundModel, draws: Draws) -> np.ndarray:
     """New responses in the same groups, censored as the data were."""
-    y = over_rows(bound, "sample", *draws, np.random.default_rng(1))
-    return _observed(bound, censor(bound, y).y if bound.outcome.side.any() else y)
+    rng = np.random.default_rng(1)
+    y = over_rows(bound, "sample", *draws, rng)
+    return _observed(bound, censor(bound, y, rng).y if bound.outcome.side.any() else y)
 
 
 def knows_priors(fitted: Fitted) -> bool:

@@ -6,6 +6,7 @@ from nlmebayes.binding.bound import BoundModel
 from nlmebayes.binding.response import Outcome
 from nlmebayes.compute.rowwise import over_rows
 from nlmebayes.errors import ModelError
+from nlmebayes.inference.censoring import censor
 
 
 class UndefinedResponse(ModelError):
@@ -29,14 +30,4 @@ def simulate_outcome(bound: BoundModel, values: np.ndarray, rng: np.random.Gener
             "the variance is undefined there at these values and random effects. Check `at`, or guard it "
             "with where()."
         )
-    return censor(bound, y)
-
-
-def censor(bound: BoundModel, y: np.ndarray) -> Outcome:
-    """A limit that all rows censored on one side share holds for every row. Otherwise each keeps its own."""
-    limits = []
-    for side in (-1, 1):
-        is_censored = bound.rows.observed & (bound.outcome.side == side)
-        distinct = np.unique(bound.outcome.y[is_censored])
-        limits.append(distinct[0] if len(distinct) == 1 else np.where(is_censored, bound.outcome.y, side * np.inf))
-    return Outcome(np.clip(y, *limits), (y > limits[1]) - (y < limits[0]).astype(float))
+    return censor(bound, y, rng)

@@ -1,15 +1,19 @@
 """What is to be predicted: the fitted model on other rows, cut down to what the question needs."""
 
+import re
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
 
 from nlmebayes.binding.bound import BoundModel
 from nlmebayes.binding.rows import mean_columns, residual_columns
+from nlmebayes.data.labels import Labels
 from nlmebayes.data.table import Table
-from nlmebayes.errors import DataError
+from nlmebayes.errors import DataError, listing, warn
 from nlmebayes.estimation.estimate import Draws
 from nlmebayes.language.tree import Name
 from nlmebayes.model.columns import group_names
@@ -25,7 +29,7 @@ class Target:
 
     @classmethod
     def of(cls, fitted: BoundModel, model: BoundModel, frame: pd.DataFrame, used: Sequence[int]) -> "Target":
-        """`model` is the fitted one, cut down. Groups are matched by the text of their labels."""
+        """`model` is the fitted one, cut down."""
         needed = dict.fromkeys(mean_columns(model.specification) + residual_columns(model.specification))
         felt = {
             number
@@ -35,7 +39,9 @@ class Target:
         used = [level for level in used if level in felt]
         bound = model.on(_table(model, frame, list(needed), used))
         numbers = [
-            pd.Index(old.texts).get_indexer(new.texts) if level in used else np.full(len(new.levels), -1)
+            _find_groups(fitted.structure.levels[level].name, old, new)
+            if level in used
+            else np.full(len(new.levels), -1)
             for level, (old, new) in enumerate(zip(fitted.groups, bound.groups, strict=True))
         ]
         return cls(bound, used, numbers)
@@ -89,6 +95,28 @@ def by_callers_row(bound: BoundModel, values: np.ndarray, name: str) -> pd.Serie
     return pd.Series(spread, bound.source.index.copy(), name=name)
 
 
+def _find_groups(factor: str, fitted: Labels, new: Labels) -> np.ndarray:
+    """By the text of their labels, or else by their numbers: pandas reads a file's 007 as 7, and we do not."""
+    numbers = pd.Index(fitted.texts).get_indexer(new.texts)
+    if (numbers >= 0).all():
+        return numbers
+    unclaimed = defaultdict(list)
+    for number in np.setdiff1d(np.arange(len(fitted.texts)), numbers):
+        unclaimed[_as_numbers(fitted.texts[number])].append(number)
+    respelt = []
+    for place in np.flatnonzero(numbers < 0):
+        if len(candidates := unclaimed.pop(_as_numbers(new.texts[place]), [])) == 1:
+            numbers[place] = candidates[0]
+            respelt.append(f"{new.texts[place]} for {fitted.texts[candidates[0]]}")
+    if respelt:
+        warn(f"Groups of {factor} were taken for the fitted ones with the same number: {listing(respelt, most=3)}.")
+    return numbers
+
+
+def _as_numbers(label: str) -> tuple[Decimal | str, ...]:
+    return tuple(Decimal(part) if re.fullmatch(r"[-+]?\d+(\.\d*)?", part) else part for part in label.split(":"))
+
+
 def _table(model: BoundModel, frame: pd.DataFrame, needed: list[str], used: Sequence[int]) -> Table:
     """A column that only names groups whose effects do not count may be absent or have gaps."""
     levels, order = model.structure.levels, model.specification.order
@@ -103,7 +131,10 @@ def _table(model: BoundModel, frame: pd.DataFrame, needed: list[str], used: Sequ
     essential = {*counted, *residual_columns(model.specification)}
     if isinstance(model.specification.mean, MeanFunction):
         essential |= set(model.specification.mean.arguments)
-    essential |= {name for name in (order.grouping if order else ()) if name in {*present, *frame.index.names}}
+    # These shape a series even so: its own groups, and those that it runs through, whose effects may be drawn.
+    spanned = [level for number, level in enumerate(levels) if model.units.slots.count(number) > 1]
+    shaping = [*(order.grouping if order else ()), *(name for level in spanned for name in level.grouping)]
+    essential |= {name for name in shaping if name in {*present, *frame.index.names}}
     idle = [name for name in labelling if name not in essential]
     table = Table(frame, [name for name in dict.fromkeys([*needed, *counted]) if name not in idle])
     groupings = {name for level in levels for name in level.grouping}

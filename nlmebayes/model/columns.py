@@ -20,11 +20,19 @@ def is_censored(model: Model) -> bool:
 
 
 def response_names(model: Model) -> list[str]:
-    """The columns of the left side, without the trials. The response proper comes first."""
+    """The columns of the left side, without the trials. The response proper comes first: it is the first that
+    the rest of the model does not read, as y in log(baseline / y) ~ baseline."""
     draft = model._draft
     response = draft.sides.response
-    names = names_in(response.expression) + (names_in(response.censoring) if response.censoring else [])
-    return [name for name in reachable(names, draft.defines) if name not in draft.defines]
+
+    def columns(names: Iterable[str]) -> list[str]:
+        return [name for name in reachable(names, draft.defines) if name not in draft.defines]
+
+    others = [passage for passage in draft.passages() if not passage.place.startswith(("the response", "define"))]
+    read = [name for passage in others for each in passage.expressions for name in names_in(each)]
+    read = columns([*read, *draft.names_in_mean()])
+    proper = sorted(columns(names_in(response.expression)), key=read.__contains__)
+    return list(dict.fromkeys(proper + columns(names_in(response.censoring) if response.censoring else [])))
 
 
 def group_names(model: Model) -> list[str]:

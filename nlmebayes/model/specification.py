@@ -64,3 +64,11 @@ class Specification:
     link: str
     fix: Mapping[str, float]
     columns: tuple[str, ...]  # every column that the model reads
+
+    def expressions(self) -> list[Expression]:
+        """Those of the response, the mean and its linear formulas."""
+        found = [self.response.expression, *self.defines.values()]
+        for formula in self.predictors.values():
+            terms = [*formula.terms, *(term for random in formula.random for term in random.terms)]
+            found += [*formula.offsets, *(factor.expression for term in terms for factor in term)]
+        return found if isinstance(self.mean, MeanFunction) else [self.mean, *found]

@@ -59,9 +59,10 @@ def _read_factors(grid: Any, folder: Path) -> dict[str, Factor]:
     """A section's name leads to lists of one setting's values. Any other is a factor with named levels."""
     found: list[tuple[str, Place, Factor]] = []
     for name, content in settings.table("`grid`", grid, "design.groups = [10, 50]").items():
-        if name in SECTIONS:
-            for place, values in _leaves((name,), content):
-                short = ".".join(place[1:]) if name == "truth" else place[-1]
+        section = name.partition(".")[0]  # Python's keys may be dotted as TOML's are
+        if section in SECTIONS:
+            for place, values in _leaves(tuple(name.split(".")), content):
+                short = ".".join(place[1:]) if section == "truth" else place[-1]
                 found.append((short, place, _listed_factor(place, values, folder)))
         else:
             found.append((name, (name,), _named_factor(name, content, folder)))
@@ -88,7 +89,7 @@ def _named_factor(name: str, levels: Any, folder: Path) -> Factor:
     if not isinstance(levels, Mapping) or not levels:
         raise ModelError(
             f"grid.{name} is neither a setting nor a table of levels. Give the setting's whole place, "
-            'with no quotes around its dots, as in design.groups = [10, 50] or truth."sd(g:x)" = [0.5, 1].'
+            'as in design.groups = [10, 50] or truth."sd(g:x)" = [0.5, 1].'
         )
     factor = {}
     for level, change in levels.items():

@@ -105,7 +105,7 @@ def integrals(name):
     return special.logsumexp(conditional + stats.norm.logpdf(u)[:, None], axis=0) + np.log(step)
 
 
-TOLERANCES = {"gq(nodes=400)": 1e-6, "agq(nodes=150)": 1e-6, "importance(draws=8192)": 1e-3}
+TOLERANCES = {"gq(nodes=400)": 1e-6, "agq(nodes=150)": 1e-6, "importance(draws=65536)": 1e-3}
 DEFAULT = [("negative_binomial", "agq(nodes=150)"), *((name, "gq(nodes=400)") for name in FAMILIES)]
 
 

@@ -22,8 +22,8 @@ HILL = ["Asym * age^h / (K^h + age^h)", "Asym / (1 + (K / age)^h)", "Asym * expi
 def test_a_power_of_zero_has_finite_derivatives(example, mean, method):
     data = example("orange")[1]
     planted = pd.concat([data, data.drop_duplicates("Tree").assign(age=0, circumference=5)])
-    model = nb.Model(f"circumference ~ {mean}", {"Asym": "1 + (1|Tree)", "h": "1", "K": "1"})
-    start = {"Asym": 300, "h": 1.5, "K": 1000}
+    model = nb.Model(f"circumference ~ {mean}", {"Asym": "1 + (1|Tree)", "h": "1", "K": "1"}, fix={"Asym": 300})
+    start = {"h": 1.5, "K": 1000}  # the trees never level off, so a free Asym trades against K without end
     nearly = nb.fit(model, planted.assign(age=planted.age + 1e-12), method, start=start)
     fit = nb.fit(model, planted, method, start=start)
     assert np.isfinite(fit.se).all()

@@ -10,6 +10,7 @@ from scipy import optimize, special
 import nlmebayes as nb
 from nlmebayes.binding.bound import bind
 from nlmebayes.estimation.default_priors import default_priors
+from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.fitting import estimate
 from nlmebayes.estimation.methods.laplace import Laplace
 from nlmebayes.estimation.sampling import guide_from
@@ -192,3 +193,26 @@ def test_what_reml_cannot_do_is_refused(example, fitted):
         nb.loglik(model, data, at=fitted("orange"), reml=True, by_group=True)
     with pytest.raises(nb.ModelError, match="cannot combine reml=True with interaction=False"):
         nb.fit(model.update(variance="power()"), data, reml=True, interaction=False)
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", pytest.param("poisson", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("is_linear", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_large_counts_need_no_start(family, is_linear):
+    data = pd.DataFrame({"g": np.repeat(range(10), 8), "t": np.tile(np.arange(8.0), 10)})
+    model, truth = nb.Model("y ~ t + (1|g)", family=family), {"Intercept": 11, "t": -0.1, "sd(g:Intercept)": 0.3}
+    if not is_linear:
+        model = nb.Model("y ~ a + log(expit((t - m) / s))", {"a": "1 + (1|g)", "m": "1", "s": "1"}, family=family)
+        truth = {"a": 9, "m": 3, "s": 0.8, "sd(g:a)": 0.3}
+    truth |= {"shape": 20} if family == "negative_binomial" else {}
+    data = nb.simulate(model, data, at=truth, seed=0)
+    assert_same(nb.fit(model, data), nb.fit(model, data, start=truth))
+
+
+@pytest.mark.parametrize(("first", "prior"), [(1, "Normal(0, 2)"), (0, "HalfNormal(2)")])
+def test_the_default_prior_of_a_power_allows_all_that_the_data_do(first, prior):
+    data = pd.DataFrame({"t": np.arange(first, 30.0), "y": np.sin(np.arange(first, 30))})
+    bound = bind(nb.Model("y ~ t", variance="const_power(t)"), data)
+    values = bound.parameters.complete(
+        {"Intercept": 0, "t": 0, "sigma": 1, "variance.const": 1, "variance.power": 1}, "at"
+    )
+    assert default_priors(bound, Estimate(values, np.eye(5), 0.0))["variance.power"] == prior

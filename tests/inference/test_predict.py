@@ -187,3 +187,34 @@ def test_parameters_and_defines_through_a_recursion(fitted):
 def test_bad_options(theoph, arguments, message):
     with pytest.raises(nb.ModelError, match=message):
         theoph.predict(**arguments)
+
+
+def test_a_group_is_found_by_its_number_if_its_label_is_spelt_otherwise(example):
+    model, data = example("sleepstudy")
+    numbers = pd.factorize(data.Subject)[0]
+    fit = nb.fit(model, data.assign(Subject=[f"{number:03}" for number in numbers]))
+    with pytest.warns(UserWarning, match="0 for 000, 1 for 001"):
+        assert_allclose(fit.predict(data.assign(Subject=numbers)), fit.predict())
+    both = fit.predict(pd.DataFrame({"Days": 0, "Subject": ["001", "1"]}))
+    assert both[1] == pytest.approx(fit.fixed["Intercept"]) != both[0]
+
+
+def test_an_unseen_label_does_not_take_a_comparisons_other_branch():
+    data = pd.DataFrame({"site": ["north", "south"] * 4, "y": [1, 5, 2, 6, 1.5, 4, 1, 5]})
+    fit = nb.fit(nb.Model('y ~ a + b * (site == "north")', {"a": "1", "b": "1"}), data)
+    assert fit.predict(data[1:2]).item() == pytest.approx(5)
+    with pytest.raises(nb.DataError, match=r"'North', which the fitted data did not\. Did you mean 'north'"):
+        fit.predict(pd.DataFrame({"site": ["North"]}))
+
+
+def test_the_marginal_mean_takes_the_occasions_of_a_series_as_independent():
+    """A level that is multiplied by each occasion's log-normal factor has the product of their means."""
+    data = pd.DataFrame([(i, t // 2, t) for i in range(8) for t in range(6)], columns=["id", "occ", "t"])
+    define = {"level": "lag(level, 1) * exp(k)"}
+    model = nb.Model("y ~ level", {"k": "1 + (1|id/occ)"}, define=define, order="t|id")
+    truth = {"k": 0.1, "sd(id:k)": 0.05, "sd(id:occ:k)": 0.15, "sigma": 0.05}
+    fit = nb.fit(model.update(fix=truth), nb.simulate(model, data, at=truth, seed=1))
+    rows_by_occasion = np.array([[1, 0, 0], [2, 0, 0], [2, 1, 0], [2, 2, 0], [2, 2, 1], [2, 2, 2]])
+    rows = rows_by_occasion.sum(1)
+    expected = np.exp(0.1 * rows + ((0.05 * rows) ** 2 + ((0.15 * rows_by_occasion) ** 2).sum(1)) / 2)
+    assert_allclose(fit.predict(data[:6], level="marginal"), expected, rtol=0.015)

@@ -2,6 +2,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -141,3 +142,23 @@ def test_one_fit_gives_its_terms_and_anything_else_an_error(fitted):
     assert nb.anova(fit).equals(fit.anova())
     with pytest.raises(nb.ModelError, match="each as an argument"):
         nb.anova([fit, fit])
+
+
+@pytest.mark.parametrize(
+    ("small", "large", "is_nested"),
+    [
+        ({}, {}, True),
+        ({"fix": {"x": 0}}, {}, True),
+        ({"fix": {"x": 0.1}}, {"fix": {"x": 0}}, False),
+        ({"formula": "y ~ x + offset(x^2)"}, {}, False),
+        pytest.param({"variance": "fixed(x)"}, {}, False, marks=pytest.mark.slow),
+        pytest.param({"family": "student", "fix": {"nu": 1}}, {}, False, marks=pytest.mark.slow),
+    ],
+)
+def test_a_test_says_if_its_models_are_not_plainly_nested(small, large, is_nested):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.uniform(1, 2, 40), "z": rng.normal(size=40)})
+    data["y"] = 3 * data.z + rng.normal(size=40)
+    fits = (nb.fit(nb.Model(formula).update(**own), data) for formula, own in (("y ~ x", small), ("y ~ x + z", large)))
+    test = nb.anova(*fits).loc[2, "test"]
+    assert test.startswith("chi2") and test.endswith("if nested") != is_nested

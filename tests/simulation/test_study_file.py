@@ -60,6 +60,7 @@ def test_a_grid_crosses_listed_settings_with_named_levels():
         "size": {"small": {"design": {"groups": 5}, "model": {"variance": "power()"}}, "same": {}},
     }
     cells = expand(base, grid, Path())
+    assert expand(base, {"truth.variance.power": [0.5, 1], "size": grid["size"]}, Path()) == cells
     assert [cell.label for cell in cells] == [
         f"variance.power={power}, size={size}" for power in (0.5, 1) for size in ("small", "same")
     ]

@@ -22,6 +22,7 @@ FEW_DIVERGENCES = 0.05
 # More nodes must move the posterior by less than this many of its standard deviations.
 SETTLED_SHIFT = 0.03
 MOST_NUMBERS = 1 << 30  # in the draws
+UNSURE_PRIORS = "Check the default priors, which were scaled by a Laplace fit that did not converge."
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,7 @@ class Nuts(Method):
     def refine(self, bound: BoundModel, pilot: Estimate) -> Estimate:
         from nlmebayes.bayes.chains import run_chains
         from nlmebayes.bayes.diagnostics import diagnose
+        from nlmebayes.bayes.priors import read_some_priors
         from nlmebayes.estimation import sampling
 
         seed = int(np.random.default_rng().integers(2**31)) if self.seed is None else self.seed
@@ -108,6 +110,8 @@ class Nuts(Method):
             for failure in pilot.failures
             if isinstance(failure, NoMaximum | Unidentified)
         ]
+        if not (remarks or guide.converged) and read_some_priors(bound, bound.model.priors).missing:
+            remarks.append(f"{UNSURE_PRIORS} {guide.failures[0]}")
         return Estimate(
             values=means,
             covariance=(flat - means).T @ (flat - means) / max(len(flat) - 1, 1),

@@ -82,10 +82,10 @@ class Quadrature(Method):
         if error < SETTLED_LOGLIK and not shift > SETTLED_SHIFT:
             return estimate
         sparse = "grid='sparse', " if self.grid == "product" and sum(bound.parameters.packing.effects) > 3 else ""
+        moved = f" and the estimates by {shift:.2g} standard errors" if np.isfinite(shift) else ""
         remark = (
             f"The quadrature had not settled at {nodes} nodes: the last step up changed the log-likelihood by "
-            f"{error:.2g} and the estimates by {shift:.2g} standard errors. "
-            f"Ask for more nodes, or use {sparse}importance."
+            f"{error:.2g}{moved}. Ask for more nodes, or use {sparse}importance."
         )
         if error < TOLERABLE_LOGLIK and not shift > TOLERABLE_SHIFT:
             return replace(estimate, notes=(*estimate.notes, remark))

@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from nlmebayes.compute.rowwise import over_rows
 from nlmebayes.errors import DataError, ModelError, warn
 from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.inference.censoring import censor
 from nlmebayes.inference.draws import in_blocks
 from nlmebayes.inference.predict import predict
-from nlmebayes.inference.simulate import censor, draw_effects
+from nlmebayes.inference.simulate import draw_effects
 from nlmebayes.model.families import CONTINUOUS
 from nlmebayes.options import read_count, read_seed
 from nlmebayes.output.plots import variables
@@ -119,7 +120,7 @@ def _simulations(fitted: Fitted, count: int, rng: np.random.Generator) -> Iterat
         y = over_rows(bound, "sample", values, draw_effects(bound, values, rng), rng)
         is_defined = np.isfinite(y[:, bound.rows.observed]).all(axis=1)
         lost += int((~is_defined).sum())
-        yield censor(bound, y[is_defined]).y
+        yield censor(bound, y[is_defined], rng).y
     fault = f"The mean or the variance is undefined at some random effects in {lost} of {count} simulations"
     if lost > count / 2:
         raise ModelError(f"{fault}. Model the parameters that must be positive on the log scale.")
