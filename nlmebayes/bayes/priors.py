@@ -18,6 +18,7 @@ from nlmebayes.parameters.space import Parameters
 # Keys that stand for every parameter of a kind.
 KINDS = ("sd", "cor", "correlation")
 UNIFORM_MATRIX = "LKJ(1)"
+MOST_REDRAWS = 1000
 
 
 @dataclass(frozen=True)
@@ -27,18 +28,31 @@ class Priors:
     texts: Mapping[str, str]
     missing: tuple[str, ...] = ()  # the free parameters that have no prior yet
 
+    @property
+    def improper(self) -> list[str]:
+        """The parameters whose priors cannot be drawn from."""
+        return [site.name for site in self.sites if not site.is_proper]
+
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """(count, parameters)."""
+        """(count, parameters). A held correlation rules out some values of the others, which are drawn again."""
+        if self.improper:
+            raise ModelError(f"The prior of {listing(self.improper)} is improper, and has no draws. Give a proper one.")
+        values = self._draw(count, rng)
+        for _ in range(MOST_REDRAWS):
+            if not (is_impossible := np.isnan(values).any(axis=1)).any():
+                return values
+            values[is_impossible] = self._draw(count, rng)[is_impossible]
+        raise ModelError("Almost no draw from the priors is a possible value. Check their ranges, and `fix`.")
+
+    def _draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
         with jax.enable_x64(True):
             keys = [jax.random.key(seed) for seed in rng.integers(2**63, size=len(self.sites))]
-            draws = [
-                np.asarray(s.distribution().sample(key, (count,))) for s, key in zip(self.sites, keys, strict=True)
-            ]
+            draws = {
+                site.place: np.asarray(site.distribution().sample(key, (count,)))
+                for site, key in zip(self.sites, keys, strict=True)
+            }
         with np.errstate(invalid="ignore"):
-            values = assemble(
-                self.parameters, {site.place: own for site, own in zip(self.sites, draws, strict=True)}, np
-            )
-        return np.broadcast_to(values, (count, len(self.parameters.items))).copy()
+            return np.broadcast_to(assemble(self.parameters, draws, np), (count, len(self.parameters.items))).copy()
 
     def log_density(self, values: np.ndarray) -> np.ndarray:
         """Of the free parameters on their natural scale, for values on the last axis."""
@@ -78,11 +92,12 @@ def read_priors(bound: BoundModel, given: Mapping[str, Any]) -> Priors:
 def read_some_priors(bound: BoundModel, given: Mapping[str, Any]) -> Priors:
     parameters = bound.parameters
     kinds = {key: prior for key, prior in given.items() if key in KINDS and key not in parameters.places}
-    named = {
-        parameters.tied(parameters.place_of(name, "priors"))[0]: prior
-        for name, prior in given.items()
-        if name not in kinds and name not in bound.structure.dropped
-    }
+    named = _by_place(parameters, {k: v for k, v in given.items() if k not in {*kinds, *bound.structure.dropped}})
+    serial = [parameters.names[place] for place in parameters.of_kind("correlation")]
+    if "correlation" in kinds and serial and not any(isinstance(b, CorrelationMatrix) for b in parameters.blocks):
+        raise ModelError(
+            f"The prior 'correlation' is for an unstructured correlation matrix. Give one to {listing(serial)} by name."
+        )
     homes: dict[int, tuple[Block, int, Held]] = {
         place: (block, place - span.start, held)
         for block, span, held in parameters.spans()
@@ -114,6 +129,19 @@ def read_some_priors(bound: BoundModel, given: Mapping[str, Any]) -> Priors:
             else:
                 missing.append(name)
     return Priors(parameters, tuple(sites), texts, tuple(missing))
+
+
+def _by_place(parameters: Parameters, given: Mapping[str, Any]) -> dict[int, Any]:
+    """Parameters that a covariance structure makes equal have one prior, at the first one's place."""
+    found: dict[int, Any] = {}
+    for name, prior in given.items():
+        twins = parameters.tied(parameters.place_of(name, "priors"))
+        if prior_text(found.setdefault(twins[0], prior)) != prior_text(prior):
+            raise ModelError(
+                f"The covariance structure makes {listing(parameters.names[place] for place in twins)} equal, and "
+                "they have different priors. Give one."
+            )
+    return found
 
 
 def _lkj_shapes(block: Covariance | CorrelationMatrix, place: int, concentration: float) -> tuple[float, float]:

@@ -32,11 +32,15 @@ class Site:
     support: Range
     is_stretched: bool = False  # from (0, 1) to the support
 
+    @property
+    def is_proper(self) -> bool:
+        return not isinstance(self.family, dist.ImproperUniform)
+
     def base(self, **options: Any) -> Any:
         return build(self.family, dict(self.arguments), **options)
 
     def distribution(self) -> Any:
-        """Proper on the support."""
+        """Cut off at the support."""
         base, (low, high) = self.base(), (self.support.low, self.support.high)
         if self.is_stretched:
             stretch = dist.transforms.AffineTransform(low, high - low, domain=constraints.unit_interval)

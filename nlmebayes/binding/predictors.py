@@ -79,6 +79,9 @@ class Level:
     def sd_name(self, effect: Effect) -> str:
         return _sd_name(self.name, effect.name)
 
+    def cor_name(self, one: Effect, other: Effect) -> str:
+        return _cor_name(self.name, one.name, other.name)
+
     @property
     def intercept_sds(self) -> list[str]:
         return [self.sd_name(effect) for effect in self.effects if effect.is_intercept]
@@ -154,6 +157,10 @@ def _sd_name(group: str, effect: str) -> str:
     return f"sd({group}:{effect})"
 
 
+def _cor_name(group: str, one: str, other: str) -> str:
+    return f"cor({group}:{one},{other})"
+
+
 def _covariance_parameters(group: str, names: list[str], structure: str) -> tuple[Parameter, ...]:
     size, is_tied = len(names), structure in ("identity", "exchangeable")
     parameters = [
@@ -163,7 +170,7 @@ def _covariance_parameters(group: str, names: list[str], structure: str) -> tupl
     if structure in ("unstructured", "exchangeable"):
         limits = Range(-1 / (size - 1), 1) if is_tied else CORRELATION
         parameters += [
-            Parameter(f"cor({group}:{names[i]},{names[j]})", "cor", limits, size if is_tied and place else None)
+            Parameter(_cor_name(group, names[i], names[j]), "cor", limits, size if is_tied and place else None)
             for place, (i, j) in enumerate(correlations.pairs(size))
         ]
     return tuple(parameters)

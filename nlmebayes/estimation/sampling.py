@@ -118,7 +118,10 @@ def _inside(bound: BoundModel, priors: Priors, pilot: Estimate) -> np.ndarray:
         if kind == "cor" or (site.place in pilot.boundary and np.isfinite(site.support.high)):
             spreads[site.place] = np.inf
         elif site.place in pilot.boundary or not spreads[site.place] > 0:
-            draws = site.distribution().sample(jax.random.key(0), (64,))
+            # A flat prior says nothing of scale, so any point inside its range must do.
+            draws = (
+                site.distribution().sample(jax.random.key(0), (64,)) if site.is_proper else site.support.constrain(0)
+            )
             values[parameters.tied(site.place)] = np.quantile(draws, 0.2)
             spreads[site.place] = 1e-300
     return locate(priors, values, spreads)

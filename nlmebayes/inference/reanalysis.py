@@ -47,6 +47,10 @@ def knows_priors(fitted: Fitted) -> bool:
     return not any(_is_lost(prior) for prior in fitted.bound.model.priors.values())
 
 
+def has_proper_priors(fitted: Fitted) -> bool:
+    return not _priors(fitted).improper
+
+
 def log_prior(fitted: Fitted) -> np.ndarray:
     """Of the parameters. The distribution of the random effects belongs to the model."""
     return _priors(fitted).log_density(posterior_of(fitted).draws.values)

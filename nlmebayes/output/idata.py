@@ -159,8 +159,9 @@ def _reanalysis(fitted: Fitted, names: Names) -> dict[str, xr.Dataset]:
             sampled, partial(reanalysis.posterior_predictive, fitted), _response_type(bound)
         )
     if reanalysis.knows_priors(fitted):
-        prior = cache(partial(reanalysis.prior_draws, fitted, PRIOR_DRAWS))
         groups["log_prior"] = xr.Dataset({"joint": deferred(sampled, partial(reanalysis.log_prior, fitted))})
+    if reanalysis.knows_priors(fitted) and reanalysis.has_proper_priors(fitted):
+        prior = cache(partial(reanalysis.prior_draws, fitted, PRIOR_DRAWS))
         groups["prior"] = _prior(bound, names, from_prior, prior)
         if has_mean:
             groups["prior_predictive"] = by_row(from_prior, lambda: reanalysis.predictive(bound, prior()))

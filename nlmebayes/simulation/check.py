@@ -9,8 +9,10 @@ from nlmebayes.binding.bound import BoundModel, bind
 from nlmebayes.errors import DataError, ModelError, listing, located, suggestion
 from nlmebayes.estimation.checks import require_estimable
 from nlmebayes.estimation.methods.custom import Custom
+from nlmebayes.model.columns import is_censored, response_names
 from nlmebayes.results.arguments import read_at, read_start
 from nlmebayes.simulation import calibration
+from nlmebayes.simulation.design import Given
 from nlmebayes.simulation.plan import Plan
 from nlmebayes.simulation.scenario import Scenario
 
@@ -28,6 +30,8 @@ def check(plan: Plan, scenario: Scenario) -> list[str]:
 def _check_replicate(plan: Plan, scenario: Scenario, number: int) -> list[str]:
     with located("`model` on `design`"):
         generating = scenario.without_response(plan.seed, number)
+    if is_censored(scenario.model) and not isinstance(scenario.design, Given):
+        raise ModelError("A censored response takes its limits from data. Give some as `design`, or remove cens().")
     if scenario.truth is None:
         calibration.require_explicit_priors(generating)
     else:
@@ -37,9 +41,10 @@ def _check_replicate(plan: Plan, scenario: Scenario, number: int) -> list[str]:
         bound = bind(scenario.fitted_model, data)
         require_estimable(bound)
         read_start(bound, None)
+        _require_informative(scenario, bound)
     targets = _targets(scenario, generating)
     _require_known(targets, [*generating.parameters.names, *bound.parameters.names])
-    bound.parameters.read(targets, "truth")
+    _require_absent_is_zero(generating, bound, bound.parameters.read(targets, "truth"))
     for label in plan.methods:
         method = plan.method(label)
         with located(f"the method {label}"):
@@ -60,6 +65,29 @@ def _check_truth(scenario: Scenario, generating: BoundModel) -> None:
         read_at(generating, own)
     except ModelError as error:
         raise ModelError(str(error).replace("`at`", "`truth`")) from None
+
+
+def _require_informative(scenario: Scenario, bound: BoundModel) -> None:
+    if (simulated := response_names(scenario.model)[0]) not in response_names(scenario.fitted_model):
+        raise ModelError(
+            f"Its response does not use {simulated!r}, the column that is simulated, so every replicate would give "
+            f"the same fit. Write it in terms of {simulated!r}."
+        )
+    if not bound.parameters.free:
+        raise ModelError("It holds every parameter, which leaves nothing to study. Free some.")
+
+
+def _require_absent_is_zero(generating: BoundModel, fitted: BoundModel, targets: dict[int, float]) -> None:
+    """Where the fitted model only adds terms, their true values are zero, whatever a shared `truth` says."""
+    inner, outer = generating.parameters, fitted.parameters
+    if generating.specification.mean != fitted.specification.mean or not set(inner.names) <= set(outer.names):
+        return
+    for place, value in targets.items():
+        if value and outer.items[place].kind in ("coefficient", "sd", "cor"):
+            raise ModelError(
+                f"`truth` gives {outer.names[place]} as {value:g}, but `model` has no such term, so the data are made "
+                "with 0. Give 0, or add the term to `model`."
+            )
 
 
 def _targets(scenario: Scenario, generating: BoundModel) -> dict[str, object]:

@@ -87,11 +87,13 @@ class Layout:
             else:
                 columns[name] = np.array(values)[labels[0] // period % len(values)]
                 period = min(period * len(values), MOST_ROWS)
+        # Schedules that went in step with the values between groups would be confounded with them.
+        turns = labels[-1] // period if counts[0] == counts[-1] else labels[-1]
         for name, schedules in self.within.items():
             if isinstance(schedules, Random):
                 columns[name] = schedules.draw(rng, len(row))
             else:
-                columns[name] = np.array(schedules)[labels[-1] % len(schedules), row % len(schedules[0])]
+                columns[name] = np.array(schedules)[turns % len(schedules), row % len(schedules[0])]
         return pd.DataFrame(columns, index=row)
 
     def __str__(self) -> str:

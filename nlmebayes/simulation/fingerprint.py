@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import sys
 import types
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,27 +11,33 @@ import numpy as np
 
 
 def fingerprint(function: Any) -> str:
-    """Of its code, and of the values and the functions of its own module that the code reads."""
-    home = getattr(getattr(function, "func", function), "__module__", None)
-    return hashlib.sha256("\0".join(_parts(function, home, [])).encode(errors="replace")).hexdigest()[:16]
+    """Of its code, and of the values and the user's own functions and classes that the code reads."""
+    return hashlib.sha256("\0".join(_parts(function, [])).encode(errors="replace")).hexdigest()[:16]
 
 
-def _parts(value: Any, home: str | None, seen: list[Any]) -> Iterator[str]:
+def is_users(module: str) -> bool:
+    """Whether the module of this name is neither Python's, ours, nor that of an installed package."""
+    path = getattr(sys.modules.get(module), "__file__", None) or ""
+    is_known = module.partition(".")[0] in {"nlmebayes", "approximations", *sys.stdlib_module_names}
+    return not (is_known or "site-packages" in path or "dist-packages" in path)
+
+
+def _parts(value: Any, seen: list[Any]) -> Iterator[str]:
     if value is None or isinstance(value, bool | int | float | complex | str | bytes):
         yield repr(value)
     elif isinstance(value, set | frozenset):
-        yield from sorted("".join(_parts(each, home, seen)) for each in value)
-    elif isinstance(value, types.ModuleType | type):
+        yield from sorted("".join(_parts(each, seen)) for each in value)
+    elif isinstance(value, types.ModuleType) or (isinstance(value, type) and not is_users(value.__module__)):
         yield value.__name__
     elif hasattr(value, "__array__") and (array := np.asarray(value)).dtype.kind in "biufc":
         yield f"{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
     elif isinstance(value, tuple) or not any(value is other for other in seen):
         seen.append(value)
-        for inner in _contents(value, home):
-            yield from _parts(inner, home, seen)
+        for inner in _contents(value):
+            yield from _parts(inner, seen)
 
 
-def _contents(value: Any, home: str | None) -> list[Any]:
+def _contents(value: Any) -> list[Any]:
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, Mapping):
@@ -41,16 +48,34 @@ def _contents(value: Any, home: str | None) -> list[Any]:
         return [value.__func__, value.__self__]
     if isinstance(value, types.CodeType):
         return [value.co_code, value.co_consts, value.co_names]
-    if isinstance(value, types.FunctionType) and value.__globals__.get("__name__") == home:
-        read = [value.__globals__[name] for name in _names(value.__code__) if name in value.__globals__]
+    if isinstance(value, types.FunctionType) and is_users(value.__globals__.get("__name__", "")):
+        read = _read(list(_names(value.__code__)), value.__globals__, [])
         enclosed = [cell.cell_contents for cell in value.__closure__ or ()]
         return [value.__code__, value.__defaults__, value.__kwdefaults__, read, enclosed]
+    if isinstance(value, type):
+        return [value.__bases__, {name: each for name, each in vars(value).items() if _is_behaviour(name, each)}]
+    if isinstance(value, property):
+        return [value.fget]
     if hasattr(value, "__wrapped__"):
         return [value.__wrapped__]
     if hasattr(value, "__qualname__"):
         return [value.__qualname__]
-    state = {name: each for name, each in getattr(value, "__dict__", {}).items() if not name.startswith("_")}
-    return [type(value), vars(type(value)).get("__call__"), state]
+    is_own = is_users(type(value).__module__)  # a library's private attributes are mostly caches
+    return [type(value), {k: v for k, v in getattr(value, "__dict__", {}).items() if is_own or not k.startswith("_")}]
+
+
+def _read(names: list[str], scope: Mapping[str, Any], entered: list[types.ModuleType]) -> list[Any]:
+    """What these names may stand for: in the scope, and in the user's modules that it holds."""
+    found = [scope[name] for name in names if name in scope]
+    for each in list(found):
+        if isinstance(each, types.ModuleType) and is_users(each.__name__) and each not in entered:
+            found += _read(names, vars(each), [*entered, each])
+    return found
+
+
+def _is_behaviour(name: str, member: Any) -> bool:
+    """A method or a constant of a class, and not its line number or its documentation."""
+    return isinstance(member, types.FunctionType) or not name.startswith(("__", "_abc"))
 
 
 def _names(code: types.CodeType) -> Iterator[str]:

@@ -11,6 +11,7 @@ from typing import Any
 
 from nlmebayes.errors import ModelError
 from nlmebayes.simulation.batches import Backlog, Batch
+from nlmebayes.simulation.fingerprint import is_users
 from nlmebayes.simulation.plan import Plan
 from nlmebayes.simulation.scenario import Scenario
 from nlmebayes.simulation.store import Record
@@ -79,7 +80,7 @@ def pack(plan: Plan, scenario: Scenario) -> bytes:
     names = {getattr(each, "func", each).__module__ for each in functions if callable(each)}
     with ExitStack() as registered:
         for name in names - cloudpickle.list_registry_pickle_by_value():
-            if name in sys.modules and not _is_installed(sys.modules[name]):
+            if name in sys.modules and is_users(name):
                 cloudpickle.register_pickle_by_value(sys.modules[name])
                 registered.callback(cloudpickle.unregister_pickle_by_value, sys.modules[name])
         try:
@@ -89,12 +90,6 @@ def pack(plan: Plan, scenario: Scenario) -> bytes:
                 f"A function of the study cannot be sent to a worker ({error}). Let it use only modules, "
                 "functions and plain values, or run the study in this process, with workers=0."
             ) from None
-
-
-def _is_installed(module: Any) -> bool:
-    path = getattr(module, "__file__", None) or ""
-    is_ours = module.__name__.partition(".")[0] in ("nlmebayes", "approximations")
-    return is_ours or "site-packages" in path or "dist-packages" in path
 
 
 def _worker_count(client: Any) -> int:

@@ -1,6 +1,7 @@
 """One cell of the grid: how its data sets are made, and which model is fitted to them."""
 
 import hashlib
+import itertools
 import json
 from dataclasses import dataclass
 from pathlib import Path
@@ -44,8 +45,8 @@ class Scenario:
         truth = calibration.draw_truth(bound, prior) if self.truth is None else self.truth
         at = {name: value for name, value in truth.items() if name in bound.parameters.places}
         response_seed, method_seed = seeds.integers(2**31, size=2).tolist()
-        held = {bound.parameters.names[place]: value for place, value in bound.parameters.held.items()}
-        return Replicate(simulate(self.model, frame, at=at, seed=response_seed), held | truth, method_seed)
+        data = simulate(self.model, frame, at=at, seed=response_seed)
+        return Replicate(data, _under_every_name(bound, at) | truth, method_seed)
 
     def without_response(self, seed: int, number: int) -> BoundModel:
         """The generating model on that replicate's rows."""
@@ -84,6 +85,16 @@ def read_scenario(cell: Cell, folder: Path, *, is_calibration: bool) -> Scenario
     digest = hashlib.sha256(json.dumps(cell.generating_levels, sort_keys=True).encode()).digest()
     stream = int.from_bytes(digest[:8], "big")
     return Scenario(cell.label, cell.levels, stream, model, fitted_model, design, sections.get("truth"))
+
+
+def _under_every_name(bound: BoundModel, given: dict[str, Any]) -> dict[str, float]:
+    """With the values that are held or tied, and each correlation as a model with its effects reordered names it."""
+    truth = dict(zip(bound.parameters.names, bound.parameters.complete(given, "truth").tolist(), strict=True))
+    for level in bound.structure.levels:
+        for one, other in itertools.combinations(level.effects, 2):
+            if level.cor_name(one, other) in truth:
+                truth[level.cor_name(other, one)] = truth[level.cor_name(one, other)]
+    return truth
 
 
 def _whole_model(given: Model | dict[str, Any]) -> Model:

@@ -1,6 +1,7 @@
 import jax
 import numpy as np
 import numpyro.distributions as dist
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -82,3 +83,43 @@ def test_the_samplers_density_is_the_prior_with_its_jacobian(bound):
 def test_a_bad_prior_is_refused_before_any_fitting(bound, priors, message):
     with pytest.raises(nb.ModelError, match=message):
         nb.fit(bound.model.update(priors=priors), bound.source.frame(), "nuts")
+
+
+THREE_EFFECTS = pd.DataFrame(
+    {"g": np.repeat(range(4), 5), "x": np.sin(range(20)), "z": np.cos(range(20)), "y": range(20)}
+)
+PLAIN = dict.fromkeys(["Intercept", "sd", "sigma"], "Normal(0, 1)")
+
+
+def test_prior_draws_respect_a_correlation_that_is_held():
+    bound = bind(nb.Model("y ~ 1 + (x + z|g)", fix={"cor(g:x,z)": 0.8}), THREE_EFFECTS)
+    draws = read_priors(bound, PLAIN).sample(300, np.random.default_rng(0))
+    a, b, c = draws[:, bound.parameters.of_kind("cor")].T
+    assert c == pytest.approx(0.8) and (1 + 2 * a * b * c - a * a - b * b - c * c > 0).all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "priors", "message"),
+    [
+        ({"correlation": "ar1()"}, {"correlation": "Normal(0, 0.01)"}, r"Give one to correlation\.phi by name"),
+        (
+            {"covariance": {"p": "identity"}},
+            {"sd(g:x)": "HalfNormal(1)", "sd(g:z)": "HalfNormal(9)"},
+            "different priors",
+        ),
+    ],
+)
+def test_no_prior_is_dropped(arguments, priors, message):
+    with pytest.raises(nb.ModelError, match=message):
+        read_priors(bind(nb.Model("y ~ 1 + (x + z|p|g)", **arguments), THREE_EFFECTS), PLAIN | priors)
+
+
+@pytest.mark.slow
+def test_a_fit_with_a_flat_prior_is_saved_without_prior_draws(example, tmp_path):
+    model, data = example("sleepstudy")
+    flat = model.update(priors={"Days": dist.ImproperUniform(dist.constraints.real, (), ())})
+    fit = nb.fit(flat, data, "nuts", chains=1, draws=200, warmup=200, seed=1, progress=False)
+    assert fit.fixed["Days"] == pytest.approx(10.47, abs=0.6)
+    fit.save(tmp_path / "fit.nc")
+    assert nb.load(tmp_path / "fit.nc").estimates.equals(fit.estimates)
+    assert hasattr(fit.idata, "log_prior") and not hasattr(fit.idata, "prior")

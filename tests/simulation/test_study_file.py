@@ -26,7 +26,7 @@ def test_groups_take_schedules_and_combinations_in_turn():
         "g": [1, 1, 2, 2, 3, 3, 4, 4, 5, 5],
         "dose": [1, 1, 2, 2, 1, 1, 2, 2, 1, 1],
         "sex": ["F", "F", "F", "F", "M", "M", "M", "M", "F", "F"],
-        "t": [0, 1, 0, 2.5, 0, 1, 0, 2.5, 0, 1],
+        "t": [0, 1, 0, 1, 0, 1, 0, 1, 0, 2.5],
     }
 
 
@@ -210,3 +210,27 @@ def test_a_run_refuses_bad_arguments_before_it_writes(study, tmp_path):
 def test_the_projects_studies_match_their_summaries(path):
     summary = pd.read_csv(path.with_name("summary.csv"))
     assert nb.Study.from_toml(path).scenarios == summary["scenario"].unique().tolist()
+
+
+SLOPES = {"formula": "y ~ a + b * x", "params": {"a": "1 + (1|p|g)", "b": "1 + (1|p|g)"}}
+ON_X = {"grid": None, "design": {"groups": 6, "within": {"x": [0, 1, 2, 3], "z": "Uniform(1, 2)"}}}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"fit": "y ~ x + (1|g)", "truth": TRUTH | {"x": 2}}, "gives x as 2, but `model` has no such term"),
+        ({"fit": "z ~ 1 + (1|g)"}, "does not use 'y', the column that is simulated"),
+        ({"fit": {"fix": TRUTH}}, "holds every parameter"),
+        ({"model": "y | cens(c) ~ 1 + (1|g)"}, "takes its limits from data"),
+    ],
+)
+def test_a_study_that_would_mislead_is_refused(study, change, message):
+    with pytest.raises(nb.ModelError, match=message):
+        study(**ON_X, **change)
+
+
+def test_the_truth_is_known_under_every_name(study):
+    truth = {"a": 1, "b": 2, "sd(g:b)": 3, "cor(g:a,b)": 0.5, "sigma": 1}
+    tied = study(**ON_X, model=SLOPES | {"covariance": {"p": "exchangeable"}}, truth=truth)
+    assert tied._scenarios["base"].replicate(0, 1).truth == truth | {"sd(g:a)": 3, "cor(g:b,a)": 0.5}

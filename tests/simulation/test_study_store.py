@@ -3,6 +3,8 @@
 import functools
 import json
 import shutil
+import sys
+import types
 from pathlib import Path
 
 import numpy as np
@@ -186,3 +188,21 @@ def test_the_first_format_is_still_read(run, tmp_path):
     # The same seed still gives the data that those results came from.
     means = [study.data("groups=6", number)["y"].mean() for number in (1, 2, 3)]
     np.testing.assert_allclose(results["estimate"].sel(scenario="groups=6", parameter="Intercept").squeeze(), means)
+
+
+def test_a_fingerprint_follows_the_users_other_modules_and_classes(monkeypatch):
+    def written(source):
+        curves, script = types.ModuleType("curves"), {"__name__": "script"}
+        monkeypatch.setitem(sys.modules, "curves", curves)
+        exec(source, vars(curves))
+        exec("import curves\nfrom curves import Curve\ndef mean(x): return curves.shape(x) + Curve()(x)", script)
+        return fingerprint(script["mean"])
+
+    source = """
+def shape(x): return 2 * x
+class Curve:
+    def __call__(self, x): return self._helper(x)
+    def _helper(self, x): return 3 * x
+"""
+    assert written(source) == written("# A comment\n" + source)
+    assert len({written(source), written(source.replace("2", "4")), written(source.replace("3", "4"))}) == 3
