@@ -41,7 +41,7 @@ class Correlation:
     strata: Strata
     visits: tuple[float, ...]  # the distinct times, where pairs of them have parameters
     lags: int  # of toeplitz
-    longest: int  # series
+    longest: tuple[int, ...]  # series, in each stratum
     gap: float  # between times, typically
 
     @classmethod
@@ -65,7 +65,11 @@ class Correlation:
                 f"{term.kind}() spans {max(lags, len(visits))} {'lags' if lags else 'visits'}, and the limit is "
                 f"{limit}. Number the visits in a column and name it first, or use ar1(), car1() or arma()."
             )
-        learnt = cls(term, groupings, Strata.learn(term.strata, rows), tuple(visits), lags, int(lengths.max()), gap)
+        strata = Strata.learn(term.strata, rows)
+        codes, longest = strata.codes(rows), np.full(len(strata.levels), 2)
+        owners = 0 * series.sequence if codes is None else codes[series.sequence]
+        np.maximum.at(longest, owners, lengths[np.cumsum(series.is_first)])
+        learnt = cls(term, groupings, strata, tuple(visits), lags, tuple(longest.tolist()), gap)
         for note in learnt.notes:
             warn(note)
         return learnt
@@ -110,7 +114,7 @@ class Correlation:
             case "car1":
                 return [Decay(*named(["phi"], Range(0, 1)))]
             case "exchangeable":
-                return [Block(*named(["rho"], Range(-1 / (self.longest - 1), 1)))]
+                return [Block(*named(["rho"], Range(-1 / (self.longest[stratum] - 1), 1)))]
             case "toeplitz":
                 return [Block(*named([f"rho{lag + 1}" for lag in range(self.lags)], CORRELATION))]
             case "arma":

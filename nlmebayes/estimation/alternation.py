@@ -25,7 +25,7 @@ from nlmebayes.estimation.verdict import confounding, judge
 
 # Squared distances in standard errors, from a point to the maximum of the model linearised there.
 TOLERANCE, AT_REST = 1e-9, 1e-6
-NO_RISE, FAR = 1e-4, 10.0  # in log-likelihood
+NO_RISE, SAME_MODEL, FAR = 1e-4, 0.01, 10.0  # in log-likelihood
 INNER_TOLERANCE = 5e-3  # as a share of the distance at the start of a step
 
 NO_FIXED_POINT = (
@@ -105,10 +105,19 @@ class Alternation:
         is_fixed = step.size < AT_REST and maximum.point.value < point.value + NO_RISE
         # Without a fixed point, a new chart helps only if this one has been left far behind.
         is_lost = step.size > AT_REST and not (maximum.is_stale or point.value > start.value + FAR)
+        x = view.whole(maximum.point)
+        if is_fixed and not self._holds_at(chart, x, step, maximum):
+            x, is_fixed, is_lost = step.x, False, True
         is_last = is_lost or (is_fixed and is_final(maximum, start))
-        return _End(
-            linearisation, vector, information, maximum, view.whole(maximum.point), view.moving, is_fixed, is_last
-        )
+        return _End(linearisation, vector, information, maximum, x, view.moving, is_fixed, is_last)
+
+    def _holds_at(self, chart: Chart, x: np.ndarray, step: Step, maximum: Maximum) -> bool:
+        """Along a ridge, a tiny share of a standard error can lead far beyond where the linear model is true."""
+        count = len(chart.coefficients)
+        if np.allclose(x[:count], step.x[:count], rtol=1e-4, atol=0):
+            return True
+        again = self.linearise(chart.vector(x)[0], step.state.linearisation.modes)
+        return abs(View(again.likelihood, chart, x).start().value - maximum.point.value) < SAME_MODEL
 
     def _advance(self, chart: Chart, x: np.ndarray, last: Step | None) -> Step:
         linearisation = self.linearise(chart.vector(x)[0], last and last.state.linearisation.modes)

@@ -137,17 +137,19 @@ def _shear(bound: BoundModel, places: list[int], origin: np.ndarray) -> np.ndarr
     for factor in bound.structure.variance:
         if factor.exponent is None:
             continue
-        magnitudes, strata = factor.magnitudes(bound.rows, bound.outcome.y), len(factor.strata.levels)
-        unit = 1 / (magnitudes.std() or 1)
-        for stratum in range(strata):
-            exponent = names.get(factor.name(factor.exponent, stratum))
-            if exponent is None:
-                continue
-            shear[exponent, exponent] = unit
-            if "sigma" in names:
-                shear[names["sigma"], exponent] = -magnitudes.mean() * unit / strata
+        magnitudes, strata = factor.magnitudes(bound.rows, bound.outcome.y), range(len(factor.strata.levels))
+        free = [stratum for stratum in strata if factor.name(factor.exponent, stratum) in names]
+        exponents = [names[factor.name(factor.exponent, stratum)] for stratum in free]
+        # Sigma can make up for a step in all the strata's exponents together, but not for one between them.
+        centre, spread = magnitudes.mean(), magnitudes.std() or 1
+        together = np.full((len(free),) * 2, (len(free) == len(strata)) / len(strata))
+        steps = together / spread + (np.eye(len(free)) - together) / np.hypot(centre, spread)
+        shear[np.ix_(exponents, exponents)] = steps
+        if "sigma" in names:
+            shear[names["sigma"], exponents] = -centre * steps.sum(axis=0) / len(strata)
+        for stratum, own in zip(free, steps, strict=True):
             if factor.name("const", stratum) in names:
-                shear[names[factor.name("const", stratum)], exponent] = magnitudes.mean() * unit
+                shear[names[factor.name("const", stratum)], exponents] = centre * own
     for name, number in names.items():
         if name.startswith("correlation.") and bound.parameters.items[places[number]].range.low == 0:
             shear[number, number] = max(1, -origin[number])  # far below zero, car1's logit is minus its rate

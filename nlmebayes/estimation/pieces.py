@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from approximations.solvers.marquardt import diagonal_scales
 from nlmebayes.parameters import correlations
 from nlmebayes.parameters.blocks import Block, Covariance, Entries, Held
 
@@ -36,9 +37,9 @@ class Piece(Protocol):
 
 def covariance_piece(block: Covariance, held: Held, information: np.ndarray) -> Piece:
     """`information` is that of a typical group about its effects."""
-    knees = np.where(np.diagonal(information) > 0, np.diagonal(information), 1) ** -0.5
+    knees = 1 / diagonal_scales(information)
     if block.structure == "unstructured" and not held:
-        scaled = np.nan_to_num(information * knees[:, None] * knees)
+        scaled = np.nan_to_num(information * knees[:, None] * knees, posinf=0, neginf=0)
         np.fill_diagonal(scaled, 1 + 1e-12)
         eigenvalues, vectors = np.linalg.eigh(scaled)
         spread = vectors / np.sqrt(np.maximum(eigenvalues, 1e-12))

@@ -10,10 +10,11 @@ from nlmebayes.binding.bound import BoundModel
 from nlmebayes.estimation.chart import level_information
 from nlmebayes.estimation.checks import require_nonzero_mean
 from nlmebayes.estimation.pooled import Pooled
-from nlmebayes.parameters.blocks import Covariance, Decay, Polynomial
+from nlmebayes.parameters.blocks import Block, Covariance, Held, Polynomial
 
 NEIGHBOURS_CORRELATION = 0.25
 DEGREES_OF_FREEDOM = 8.0
+TRIED_CORRELATIONS = 200
 
 
 def complete_start(pooled: Pooled, point: np.ndarray, given: Mapping[int, float]) -> np.ndarray:
@@ -30,10 +31,8 @@ def complete_start(pooled: Pooled, point: np.ndarray, given: Mapping[int, float]
         if isinstance(block, Covariance):
             own = slice(block.first, block.first + block.size)
             values[span] = _covariance(block, information[int(block.array)][own, own], share, bound.mean.is_linear)
-        elif isinstance(block, Decay) and (correlation := bound.structure.correlation):
-            values[span] = NEIGHBOURS_CORRELATION ** (correlation.time_unit / correlation.gap)
         elif block.array == "correlation" and (len(block.parameters) == 1 or isinstance(block, Polynomial)):
-            values[span.start] = NEIGHBOURS_CORRELATION
+            values[span.start] = _serial_correlation(bound, block)
         elif block.array == "nu":
             values[span] = DEGREES_OF_FREEDOM
     if pooled.is_continuous:
@@ -42,9 +41,31 @@ def complete_start(pooled: Pooled, point: np.ndarray, given: Mapping[int, float]
         values[place] = given[place]
     for block, span, held in parameters.spans():
         if any(span.start <= place < span.stop for place in given) and not block.is_possible(values[span].tolist()):
-            uncorrelated = [value * (p.kind == "sd") for value, p in zip(values[span], block.parameters, strict=True)]
-            values[span] = block.values(uncorrelated, held, np)
+            values[span] = _possible(block, values[span], held)
     return values
+
+
+def _serial_correlation(bound: BoundModel, block: Block) -> float:
+    """An autoregression's phi is for one unit of time, and neighbouring rows may be many units apart."""
+    correlation = bound.structure.correlation
+    assert correlation is not None
+    decays = correlation.term.kind in ("ar1", "car1") or (isinstance(block, Polynomial) and block.sign > 0)
+    return NEIGHBOURS_CORRELATION ** (correlation.time_unit / correlation.gap if decays else 1)
+
+
+def _possible(block: Block, values: np.ndarray, held: Held) -> list[float]:
+    """With the free correlations at zero, or else as far from singular as those that are held allow."""
+    is_sd = np.array([parameter.kind == "sd" for parameter in block.parameters])
+    uncorrelated = block.values((values * is_sd).tolist(), held, np)
+    if np.isfinite(uncorrelated).all():
+        return uncorrelated
+    draws = np.random.default_rng(0).uniform(-1, 1, (TRIED_CORRELATIONS, len(values)))
+    candidates = [block.values(np.where(is_sd, values, draw).tolist(), held, np) for draw in draws]
+    return min(
+        (each for each in candidates if np.isfinite(each).all()),
+        key=lambda each: np.abs(block.coordinates(each, held))[~is_sd].max(),
+        default=uncorrelated,
+    )
 
 
 def _covariance(block: Covariance, information: np.ndarray, share: float, is_linear: bool) -> list[float]:

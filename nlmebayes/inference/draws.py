@@ -20,6 +20,7 @@ from nlmebayes.compute.rowwise import DRAWS_A_CALL
 from nlmebayes.errors import ModelError
 from nlmebayes.estimation.estimate import Draws, Estimate
 from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.parameters.parameter import Parameter
 from nlmebayes.parameters.space import Parameters
 
 # A standard error beyond this, on the log or logit scale, makes the normal approximation absurd in its tails.
@@ -103,18 +104,24 @@ def _tame_draws(fitted: Fitted, count: int, rng: np.random.Generator) -> np.ndar
     estimate, parameters = fitted.estimate, fitted.parameters
     if not np.isfinite(estimate.std_errors[parameters.free_coefficients]).all():
         raise ModelError("The fit has no standard errors, so it can give no intervals. Its `messages` say why.")
+    still = [place for place, item in enumerate(parameters.items) if _is_vague(item, estimate, place)]
+    # Sigma moves against a variance function's exponent, so neither may be drawn without the other.
+    if set(still) & set(scales := parameters.of_kind("sigma", "variance")):
+        still += scales
     covariance = estimate.covariance.copy()
-    for place, parameter in enumerate(parameters.items):
-        widest = WIDEST * (1 + (parameter.kind in ("cor", "correlation")))  # a logit is twice Fisher's z
-        is_bounded = np.isfinite(parameter.range.low)
-        if is_bounded and estimate.std_errors[place] > widest * parameter.range.slope(estimate.values[place]):
-            covariance[place, :] = covariance[:, place] = 0
+    covariance[still, :] = covariance[:, still] = 0
     draws = normal_draws(parameters, replace(estimate, covariance=covariance), count, rng)
     for block, span, _ in parameters.spans():
         for draw in draws if len(block.parameters) > 1 else ():
             if not block.is_possible(draw[span].tolist()):
                 draw[span] = estimate.values[span]
     return draws
+
+
+def _is_vague(parameter: Parameter, estimate: Estimate, place: int) -> bool:
+    widest = WIDEST * (1 + (parameter.kind in ("cor", "correlation")))  # a logit is twice Fisher's z
+    limits, value = parameter.range, estimate.values[place]
+    return bool(np.isfinite(limits.low) and estimate.std_errors[place] > widest * limits.slope(value))
 
 
 def _root(covariances: np.ndarray) -> np.ndarray:

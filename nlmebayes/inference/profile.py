@@ -14,12 +14,14 @@ from scipy import special
 from nlmebayes.errors import ModelError, listing, warn
 from nlmebayes.estimation.estimate import Estimate
 from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.parameters.parameter import REAL, Range
 from nlmebayes.progress import progress_bar
 
 CLOSE = 2e-4  # in ζ
 HIGHER = 1e-3  # in log-likelihood
 MOST_STEPS, MOST_GROWTH = 14, 4.0
 AT_BOUND = 1e-6  # as a share of the estimate's distance from it
+TINIEST = 1e-250
 
 
 class Profile:
@@ -59,7 +61,22 @@ class Profile:
                 break
             inside = value
             reach = abs(value - self.centre) * np.clip(1.05 * target / max(zeta, 1e-9), 1.2, MOST_GROWTH)
-        return bound
+        return self._distant_end(value, side, target) or bound
+
+    def _distant_end(self, inside: float, side: int, target: float) -> float | None:
+        """Sigma beside an exponent, and car1's phi in a large unit of time, range over many powers of ten."""
+        parameter, error = self.fitted.parameters.items[self.place], self.fitted.estimate.std_errors[self.place]
+        if parameter.kind not in ("sigma", "variance", "correlation") or self._range.low != 0 or not error > 0:
+            return None
+        for multiple in (0.25, 0.5, 1, 1.5, 2, 4):
+            with np.errstate(over="ignore"):
+                value = float(self._range.moved(self.centre, side * multiple * target * error))
+            if side * (value - inside) <= 0 or not TINIEST < value < min(self._range.high - AT_BOUND, 1 / TINIEST):
+                continue
+            if self.zeta(value) > target - CLOSE:
+                return self._crossing(inside, value, target, self._range)
+            inside = value
+        return None
 
     def edge(self, side: int, target: float) -> float:
         """Like `end`, but for a plot: a value near enough to refit at, even where there is no end."""
@@ -68,15 +85,20 @@ class Profile:
             return self.centre + side * 5 * target * self._scale()
         return end if end in self.refits else end + 1e-3 * (self.centre - end)
 
-    def _crossing(self, inside: float, outside: float, target: float) -> float:
+    def _crossing(self, inside: float, outside: float, target: float, scale: Range = REAL) -> float:
+        """It is sought on the unbounded scale of that range."""
         from scipy.optimize import brentq
 
-        def excess(value: float) -> float:
-            gap = min(self.zeta(value), 4 * target) - target
+        def excess(free: float) -> float:
+            gap = min(self.zeta(known.get(free) or float(scale.constrain(free))), 4 * target) - target
             return gap if abs(gap) > CLOSE else 0.0  # a zero ends the search
 
-        value = float(brentq(excess, inside, outside, xtol=1e-300, rtol=1e-9, maxiter=60, disp=False))
-        if abs(excess(value)) > 0.01 or not self.refits[value].converged:
+        known = {float(scale.unconstrain(value)): value for value in (inside, outside)}
+        free = float(
+            brentq(excess, *map(scale.unconstrain, (inside, outside)), xtol=1e-300, rtol=1e-9, maxiter=60, disp=False)
+        )
+        value = known.get(free) or float(scale.constrain(free))
+        if abs(excess(free)) > 0.01 or not self.refits[value].converged:
             self.doubts.append(f"{self.name} = {value:.4g}")
         return value
 
@@ -106,13 +128,30 @@ class Profile:
         low, high = sorted((value, self.centre))
         usable = [x for x, refit in self.refits.items() if low <= x <= high and refit.converged]
         nearest = min(usable, key=lambda x: abs(x - value), default=self.centre)
-        yield self.refits[nearest].values.copy()
+        with np.errstate(all="ignore"):
+            following = self._following(nearest, value)
+        yield following if np.isfinite(following).all() else self.refits[nearest].values.copy()
         # The value that is held may not go with the other correlations.
         parameters, loosened = self.fitted.parameters, self.fitted.estimate.values.copy()
         for place in parameters.of_kind("cor", "correlation"):
             if place not in parameters.held and parameters.items[place].range.low < 0:
                 loosened[place] = 0
         yield loosened
+
+    def _following(self, nearest: float, value: float) -> np.ndarray:
+        """That refit's values, with sigma and the variance functions' moved along their ridge to suit the new one."""
+        parameters, estimate, values = self.fitted.parameters, self.fitted.estimate, self.refits[nearest].values.copy()
+        scales = [place for place in parameters.of_kind("sigma", "variance") if estimate.std_errors[place] > 0]
+        if self.place not in scales:
+            return values
+        slopes = {place: parameters.items[place].range.slope(estimate.values[place]) for place in scales}
+        distance = (self._range.unconstrain(value) - self._range.unconstrain(nearest)) * slopes[self.place]
+        for place in scales:
+            step = distance * estimate.covariance[place, self.place] / estimate.covariance[self.place, self.place]
+            limits = parameters.items[place].range
+            if limits.low == -np.inf or parameters.items[place].kind == "sigma":
+                values[place] = limits.constrain(limits.unconstrain(values[place]) + step / slopes[place])
+        return values
 
 
 class Profiler:
