@@ -57,6 +57,11 @@ class Correlation:
         gap = float(np.median(np.diff(series.times)[~series.is_first[1:]]))
         visits = np.unique(series.times).tolist() if term.kind in ("banded", "unstructured") else []
         lags = int(_since_first(series).max()) if term.kind == "toeplitz" else 0
+        if lags and (step := int(np.gcd.reduce(_since_first(series)))) > 1:
+            raise DataError(
+                f"toeplitz() has a correlation for each step of 1 in {term.time}, but its values are {step} apart. "
+                f"Divide it by {step}, or leave it out to count rows."
+            )
         if term.order is not None and term.order > (most := max(lags, len(visits) - 1)):
             raise DataError(f"{term.kind}() has order={term.order}, but no two rows are more than {most} apart.")
         lags = min(lags, term.order or lags)

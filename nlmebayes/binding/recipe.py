@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
+import jax
 import numpy as np
 
 from nlmebayes.binding.mean import Linear, Mean, RandomPart, Recipe
@@ -180,7 +181,9 @@ def _user_mean(mean: MeanFunction) -> UserCode:
         return result
 
     try:
-        return UserCode.traced(mean.function, call, *[np.ones(rows)] * len(mean.arguments))
+        code = UserCode.traced(mean.function, call, *[np.ones(rows)] * len(mean.arguments))
+        _require_row_by_row(code, mean.arguments)
+        return code
     except ModelError:
         raise
     except Exception as error:
@@ -189,3 +192,18 @@ def _user_mean(mean: MeanFunction) -> UserCode:
             f"JAX could not trace `mean`: {type(error).__name__}: {reason} Write it with jax.numpy, row by row, "
             "and with jnp.where in place of `if`."
         ) from error
+
+
+@lru_cache(maxsize=256)
+def _require_row_by_row(code: UserCode, names: tuple[str, ...]) -> None:
+    """The rows reach it padded and rearranged, so a mean or a running sum over them would be wrong in silence."""
+    first, other = np.random.default_rng(0).uniform(0.1, 0.9, (2, len(names), 6))
+    is_kept = np.arange(6) % 2 == 0
+    with jax.enable_x64(True):
+        run = jax.jit(lambda columns: code.function(**dict(zip(names, columns, strict=True))))
+        before, after = (np.broadcast_to(run(columns), 6) for columns in (first, np.where(is_kept, first, other)))
+    if not np.allclose(before[is_kept], after[is_kept], rtol=1e-9, atol=0, equal_nan=True):
+        raise ModelError(
+            "`mean` must work row by row, but a row's value depends on other rows. Compute a mean or a sum over "
+            "rows as a column beforehand, or carry values forward with lag() in `define`."
+        )

@@ -40,6 +40,8 @@ def complete_start(pooled: Pooled, point: np.ndarray, given: Mapping[int, float]
     for place in given.keys() - set(pooled.free):
         values[place] = given[place]
     for block, span, held in parameters.spans():
+        if block.array == "correlation" and bound.specification.correlation.kind == "toeplitz":  # type: ignore[union-attr]
+            values[span] = _decaying(values[span], [place in given for place in range(span.start, span.stop)])
         if any(span.start <= place < span.stop for place in given) and not block.is_possible(values[span].tolist()):
             values[span] = _possible(block, values[span], held)
     return values
@@ -51,6 +53,15 @@ def _serial_correlation(bound: BoundModel, block: Block) -> float:
     assert correlation is not None
     decays = correlation.term.kind in ("ar1", "car1") or (isinstance(block, Polynomial) and block.sign > 0)
     return NEIGHBOURS_CORRELATION ** (correlation.time_unit / correlation.gap if decays else 1)
+
+
+def _decaying(by_lag: np.ndarray, is_given: list[bool]) -> np.ndarray:
+    """The other lags as in an autoregression through the first that is given, since zeros may not go with it."""
+    if not any(is_given):
+        return by_lag
+    first = is_given.index(True)
+    phi = by_lag[0] if first == 0 else abs(by_lag[first]) ** (1 / (first + 1))
+    return np.where(is_given, by_lag, phi ** np.arange(1, len(by_lag) + 1))
 
 
 def _possible(block: Block, values: np.ndarray, held: Held) -> list[float]:

@@ -1,29 +1,25 @@
 """Predictions, with intervals by simulation."""
 
-import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from nlmebayes.binding.bound import Data, as_frame
 from nlmebayes.compute.rowwise import Quantity, over_rows
 from nlmebayes.errors import ModelError, warn
 from nlmebayes.estimation.estimate import Draws
 from nlmebayes.estimation.fitted import Fitted
+from nlmebayes.inference.average import Average
 from nlmebayes.inference.draws import joint_draws, point_draws
 from nlmebayes.inference.levels import LevelLike, read_level
-from nlmebayes.inference.target import Target, by_callers_row, cut_down
+from nlmebayes.inference.target import Target, by_callers_row, cut_down, warn_if_occasions_merge
 from nlmebayes.model.defines import is_hidden
 from nlmebayes.model.families import CONTINUOUS
 from nlmebayes.options import read_choice, read_count, read_coverage, read_seed
 
 MARGINAL = "marginal"
-HERMITE_NODES = {1: 64, 2: 20, 3: 9}  # by the number of effects
-SOBOL_POINTS = 1024
-LEAST_WEIGHT = 1e-12
 
 
 @dataclass(frozen=True)
@@ -57,8 +53,12 @@ def predict(
     if data is None and bound.rows.dropped:
         frame = frame.iloc[bound.rows.table.positions]
     target = Target.of(bound, model, frame, [] if is_marginal else read_level(bound, level))
+    if is_marginal or is_new_response:
+        warn_if_occasions_merge(bound, frame)
     predictor = _Predictor(fitted, target, quantity, is_marginal)
     columns = {"estimate": predictor.point()}
+    if is_marginal and bound.groups:
+        Average(target.bound, quantity).warn_if_rough(fitted.estimate.values)
     if interval is not None:
         columns["lower"], columns["upper"] = predictor.ends(interval)
     if (is_bad := target.bound.rows.observed & ~np.isfinite(columns["estimate"])).any():
@@ -127,44 +127,9 @@ class _Predictor:
             for draws in blocks:
                 yield over_rows(target.bound, self.quantity, draws.values, target.effects(draws, target.used, rng))
             return
-        nodes, weights = _normal_rule(sum(target.bound.parameters.packing.effects), is_sampled=self._spans_groups)
+        average = Average(target.bound, self.quantity)
         for draws in blocks:
-            yield np.array([self._average(values, nodes, weights) for values in draws.values])
-
-    @property
-    def _spans_groups(self) -> bool:
-        """Whether a row's mean involves several groups of a level, as when a dose is carried through occasions."""
-        return len(self.target.bound.units.slots) > len(self.target.bound.groups)
-
-    def _average(self, values: np.ndarray, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Over the random effects. A level's groups share the nodes, unless a row involves several: then each
-        takes them from another start, which makes the groups independent."""
-        bound, total = self.target.bound, np.zeros(len(self.target.bound.rows))
-        by_level = np.split(nodes, np.cumsum(bound.parameters.packing.effects)[:-1], axis=1)
-        scaled = [u @ root.T for u, root in zip(by_level, bound.parameters.roots(values), strict=True)]
-        starts = [np.arange(count) * (bound.units.slots.count(level) > 1) for level, count in enumerate(bound.counts)]
-        pieces = -(-len(nodes) * len(total) // (1 << 23))  # of about 64 MB
-        for own in np.array_split(np.arange(len(nodes)), pieces):
-            effects = [
-                b[(own[:, None] + start) % len(nodes)].swapaxes(1, 2) for b, start in zip(scaled, starts, strict=True)
-            ]
-            total += weights[own] @ over_rows(bound, self.quantity, values, effects)
-        return total
-
-
-def _normal_rule(size: int, *, is_sampled: bool = False) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes and weights for the mean over a standard normal vector. Sampled ones weigh alike, in a random order."""
-    if size in HERMITE_NODES and not is_sampled:
-        line, masses = special.roots_hermitenorm(HERMITE_NODES[size])
-        grid = np.array(list(itertools.product(range(len(line)), repeat=size)))
-        weights = (masses / masses.sum())[grid].prod(axis=1)
-        kept = weights > LEAST_WEIGHT
-        return line[grid[kept]], weights[kept] / weights[kept].sum()
-    from scipy.stats import qmc
-
-    half = special.ndtri(qmc.Sobol(size, rng=0).random(SOBOL_POINTS // 2))
-    half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T  # exact for quadratics
-    return np.random.default_rng(0).permutation(np.concatenate([half, -half])), np.full(SOBOL_POINTS, 1 / SOBOL_POINTS)
+            yield np.array([average(values) for values in draws.values])
 
 
 def _central(blocks: Iterable[np.ndarray], interval: Interval) -> tuple[np.ndarray, np.ndarray]:

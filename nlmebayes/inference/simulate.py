@@ -26,8 +26,8 @@ def simulate_outcome(bound: BoundModel, values: np.ndarray, rng: np.random.Gener
     y = over_rows(bound, "sample", values, draw_effects(bound, values, rng), rng)
     if (is_bad := bound.rows.observed & ~np.isfinite(y)).any():
         raise UndefinedResponse(
-            f"The simulated response is not finite in {bound.rows.table.describe_rows(is_bad)}: the mean or "
-            "the variance is undefined there at these values and random effects. Check `at`, or guard it "
-            "with where()."
+            f"The simulated response is not finite in {bound.rows.table.describe_rows(is_bad)}: the mean, the "
+            "variance or the correlation matrix is undefined there at these values and random effects. Check `at`, "
+            "or guard the mean with where()."
         )
     return censor(bound, y, rng)

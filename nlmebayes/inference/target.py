@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
 
@@ -38,6 +38,7 @@ class Target:
         }
         used = [level for level in used if level in felt]
         bound = model.on(_table(model, frame, list(needed), used))
+        _warn_if_series_merge(bound, frame)
         numbers = [
             _find_groups(fitted.structure.levels[level].name, old, new)
             if level in used
@@ -95,6 +96,36 @@ def by_callers_row(bound: BoundModel, values: np.ndarray, name: str) -> pd.Serie
     return pd.Series(spread, bound.source.index.copy(), name=name)
 
 
+def warn_if_occasions_merge(fitted: BoundModel, frame: pd.DataFrame) -> None:
+    """For a question in which effects are drawn or averaged over."""
+    if absent := _absent(frame, _spanning(fitted)):
+        warn(f"The data have no {listing(absent)}, so each series is taken to lie in one such group. Add it if not.")
+
+
+def _warn_if_series_merge(bound: BoundModel, frame: pd.DataFrame) -> None:
+    order = bound.specification.order
+    if order is None or not (absent := _absent(frame, order.grouping)):
+        return
+    if (bound.rows.rank != np.arange(len(bound.rows))).any() or pd.Index(
+        bound.rows.table.labels(order.time).codes
+    ).has_duplicates:
+        warn(
+            f"The data have no {listing(absent)}, so all the rows are taken as one series, although {order.time} "
+            "repeats or goes back. Add it if they are several."
+        )
+
+
+def _spanning(bound: BoundModel) -> list[str]:
+    """The columns of the groups that a series runs through, as through occasions."""
+    levels = [level for number, level in enumerate(bound.structure.levels) if bound.units.slots.count(number) > 1]
+    own = bound.specification.order.grouping if bound.specification.order else ()
+    return [name for level in levels for name in level.grouping if name not in own]
+
+
+def _absent(frame: pd.DataFrame, names: Iterable[str]) -> list[str]:
+    return [name for name in names if name not in {*map(str, frame.columns), *frame.index.names}]
+
+
 def _find_groups(factor: str, fitted: Labels, new: Labels) -> np.ndarray:
     """By the text of their labels, or else by their numbers: pandas reads a file's 007 as 7, and we do not."""
     numbers = pd.Index(fitted.texts).get_indexer(new.texts)
@@ -120,10 +151,10 @@ def _as_numbers(label: str) -> tuple[Decimal | str, ...]:
 def _table(model: BoundModel, frame: pd.DataFrame, needed: list[str], used: Sequence[int]) -> Table:
     """A column that only names groups whose effects do not count may be absent or have gaps."""
     levels, order = model.structure.levels, model.specification.order
-    present, labelling = {str(name) for name in frame.columns}, group_names(model.model)
+    labelling = group_names(model.model)
     counted = {name: levels[level].name for level in used for name in levels[level].grouping}
     for name, factor in counted.items():
-        if name in labelling and name not in present and name not in frame.index.names:
+        if name in labelling and _absent(frame, [name]):
             raise DataError(
                 f"The data have no column {name!r}, which the random effects of {factor} need. Add it, "
                 "or predict for the population with level=0."
@@ -132,9 +163,8 @@ def _table(model: BoundModel, frame: pd.DataFrame, needed: list[str], used: Sequ
     if isinstance(model.specification.mean, MeanFunction):
         essential |= set(model.specification.mean.arguments)
     # These shape a series even so: its own groups, and those that it runs through, whose effects may be drawn.
-    spanned = [level for number, level in enumerate(levels) if model.units.slots.count(number) > 1]
-    shaping = [*(order.grouping if order else ()), *(name for level in spanned for name in level.grouping)]
-    essential |= {name for name in shaping if name in {*present, *frame.index.names}}
+    shaping = [*(order.grouping if order else ()), *_spanning(model)]
+    essential |= set(shaping).difference(_absent(frame, shaping))
     idle = [name for name in labelling if name not in essential]
     table = Table(frame, [name for name in dict.fromkeys([*needed, *counted]) if name not in idle])
     groupings = {name for level in levels for name in level.grouping}

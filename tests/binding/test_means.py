@@ -101,3 +101,9 @@ def test_a_recursion_with_an_initial_value_ties_and_an_undefined_branch():
     assert fit.converged
     assert fit.fixed.to_numpy() == pytest.approx(best.x, abs=1e-5)
     assert fit.sigma == pytest.approx(np.sqrt(np.mean(best.fun**2)), rel=1e-5)
+
+
+@pytest.mark.parametrize("mean", [lambda age, a: a * (age - age.mean()), lambda age, a: a * age.cumsum()])
+def test_a_mean_function_that_mixes_rows_is_refused(example, mean):
+    with pytest.raises(nb.ModelError, match="must work row by row"):
+        nb.fit(nb.Model("circumference", {"a": "1"}, mean=mean), example("orange")[1])

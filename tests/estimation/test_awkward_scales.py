@@ -87,3 +87,15 @@ def test_lme_on_a_ridge_reports_a_point_that_has_its_loglik():
     model = nb.Model("conc ~ SSfol(1, Time, lKe, lKa, lCl)", {"lKe": "1", "lKa": "1", "lCl": "1 + (1|Subject)"})
     fit = nb.fit(model, data, "lme")
     assert nb.loglik(model, data, "laplace", at=fit) == pytest.approx(fit.loglik, abs=0.01)
+
+
+@pytest.mark.slow
+def test_toeplitz_needs_no_start_beside_a_held_lag(children):
+    model = nb.Model(GROWTH, correlation="toeplitz(visit, group=Subject)", fix={"correlation.rho1": 0.8})
+    started = nb.fit(model, children, start={"correlation.rho2": 0.8, "correlation.rho3": 0.7})
+    assert started.converged and nb.fit(model, children).loglik == pytest.approx(started.loglik, abs=1e-5)
+
+
+def test_toeplitz_refuses_lags_that_cannot_occur(children):
+    with pytest.raises(nb.DataError, match="its values are 2 apart"):
+        nb.fit(nb.Model(GROWTH, correlation="toeplitz(age, group=Subject)"), children)

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -5,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import nlmebayes as nb
+from nlmebayes.inference import average
 
 ENDS = ["lower", "upper"]
 TIMES = pd.DataFrame({"Dose": 4.02, "Time": [1, 6, 30]}, index=["a", "b", "b"])
@@ -149,10 +152,8 @@ def test_the_average_over_the_effects(fitted):
 
 
 def test_the_average_over_many_effects_is_nearly_exact():
-    from nlmebayes.inference.predict import _normal_rule
-
     for size, tolerance in [(1, 1e-8), (2, 1e-8), (3, 1e-8), (6, 3e-3)]:
-        nodes, weights = _normal_rule(size)
+        nodes, weights = average._grid(size, average.HERMITE_NODES[size]) if size < 4 else average._sample(size, 0)
         assert weights @ np.exp(0.3 * nodes.sum(axis=1)) == pytest.approx(np.exp(0.045 * size), rel=tolerance)
 
 
@@ -218,3 +219,28 @@ def test_the_marginal_mean_takes_the_occasions_of_a_series_as_independent():
     rows = rows_by_occasion.sum(1)
     expected = np.exp(0.1 * rows + ((0.05 * rows) ** 2 + ((0.15 * rows_by_occasion) ** 2).sum(1)) / 2)
     assert_allclose(fit.predict(data[:6], level="marginal"), expected, rtol=0.015)
+
+
+def test_doses_of_several_subjects_are_not_added_up_in_silence(fitted):
+    fit = fitted("phenobarb", "laplace")
+    with pytest.warns(UserWarning, match="no Subject, so all the rows are taken as one series"):
+        fit.predict(fit.data.drop(columns="Subject")[:40], level=0)
+    one = fit.data[fit.data.Subject == fit.data.Subject.iloc[0]]
+    with warnings.catch_warnings(action="error"):
+        assert_allclose(fit.predict(one.drop(columns="Subject"), level=0), fit.predict(one, level=0))
+
+
+@pytest.mark.slow
+def test_a_marginal_probability_is_right_or_warned_of():
+    data = pd.DataFrame([(a, b, c, -1.5) for a in range(3) for b in range(3) for c in range(3)] * 2, columns=[*"abcx"])
+    data["y"] = np.arange(len(data)) % 2
+
+    def marginal(sd):
+        sds = {"sd(a:Intercept)": 0.4, "sd(a:b:Intercept)": sd, "sd(a:b:c:Intercept)": 0.4}
+        model = nb.Model("y ~ 1 + (1|a/b/c)", family="bernoulli", fix={"Intercept": -1.5} | sds)
+        return nb.fit(model, data).predict(data[:1], level="marginal").item()
+
+    exact = stats.norm(-1.5, np.sqrt(2**2 + 0.32)).expect(special.expit)
+    assert marginal(2) == pytest.approx(exact, rel=1e-3)
+    with pytest.warns(UserWarning, match="their average is uncertain"):
+        marginal(6)
