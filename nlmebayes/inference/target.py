@@ -106,9 +106,8 @@ def _warn_if_series_merge(bound: BoundModel, frame: pd.DataFrame) -> None:
     order = bound.specification.order
     if order is None or not (absent := _absent(frame, order.grouping)):
         return
-    if (bound.rows.rank != np.arange(len(bound.rows))).any() or pd.Index(
-        bound.rows.table.labels(order.time).codes
-    ).has_duplicates:
+    has_ties = len(bound.rows.table.labels(order.time).levels) < len(bound.rows)
+    if has_ties or np.any(bound.rows.rank != np.arange(len(bound.rows))):
         warn(
             f"The data have no {listing(absent)}, so all the rows are taken as one series, although {order.time} "
             "repeats or goes back. Add it if they are several."
