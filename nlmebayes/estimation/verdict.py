@@ -59,6 +59,7 @@ class _Top:
             chart.is_unit[moving],
         )
         self.places = np.array(chart.places[moving], dtype=int)
+        self._is_angle = np.isin(np.arange(len(x)), chart.angles)[moving]
         bends = np.full(len(x), np.inf)
         bends[moving] = np.abs(np.diagonal(self._matrix)) / np.where(self._is_unit, np.diagonal(self._basis), 1) ** 2
         x, self.snapped = snap(chart, x, bends)
@@ -75,9 +76,9 @@ class _Top:
         self._yardsticks[self._yardsticks == 0] = np.inf
 
     def travelling(self, direction: np.ndarray) -> np.ndarray:
-        """The unit coordinates that go a long way in this direction."""
+        """The unit coordinates that go a long way in this direction. An angle only goes round."""
         distances = np.abs(direction) * self._is_unit
-        return distances > max(0.5, 0.3 * distances.max(initial=0))
+        return (distances > max(0.5, 0.3 * distances.max(initial=0))) & ~self._is_angle
 
     def involved(self, direction: np.ndarray, ignored: np.ndarray | bool = False) -> set[int]:
         """The parameters that move in this direction."""

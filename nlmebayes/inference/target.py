@@ -15,7 +15,7 @@ from nlmebayes.data.labels import Labels
 from nlmebayes.data.table import Table
 from nlmebayes.errors import DataError, listing, warn
 from nlmebayes.estimation.estimate import Draws
-from nlmebayes.language.tree import Name
+from nlmebayes.language.tree import Call, Name, walk
 from nlmebayes.model.columns import group_names
 from nlmebayes.model.defines import reachable
 from nlmebayes.model.specification import MeanFunction
@@ -84,7 +84,11 @@ def cut_down(bound: BoundModel, what: str | None, *, with_trials: bool, with_var
     if what is not None:
         needed = reachable([what], specification.defines)
         predictors = {name: formula for name, formula in specification.predictors.items() if name in needed}
-        specification = replace(specification, mean=Name(what), predictors=predictors)
+        defines = {name: body for name, body in specification.defines.items() if name in needed}
+        specification = replace(specification, mean=Name(what), predictors=predictors, defines=defines)
+        nodes = [node for expression in specification.expressions() for node in walk(expression)]
+        if not any(isinstance(node, Call) and node.function in ("lag", "diff") for node in nodes):
+            specification = replace(specification, order=None)
         structure = replace(structure, predictors=tuple(p for p in structure.predictors if p.parameter in needed))
     return replace(bound, specification=specification, structure=structure)
 

@@ -166,8 +166,8 @@ def test_parameters_and_defines_through_a_recursion(fitted):
     new = pd.DataFrame({"time": [12.0, 0.0], "dose": [0.0, 25.0], "Wt": data["Wt"].iloc[0]})
     decay = np.exp(-clearance.iloc[0] / volume.iloc[0] * new["time"])
     assert_allclose(fit.predict(new.assign(Subject=data["Subject"].iloc[0])), 25 / volume.iloc[0] * decay)
-    typical = fit.predict(new.drop(columns="dose"), 0, what="V")
-    assert_allclose(fit.predict(new, "marginal", what="V"), typical * np.exp(fit.sd["Subject:lV"] ** 2 / 2))
+    typical = fit.predict(new[["Wt"]], 0, what="V")
+    assert_allclose(fit.predict(new[["Wt"]], "marginal", what="V"), typical * np.exp(fit.sd["Subject:lV"] ** 2 / 2))
     assert fit.predict().notna().all()
     assert fit.residuals().notna().equals(data["conc"].notna())
 

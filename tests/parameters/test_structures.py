@@ -168,7 +168,8 @@ def noise(seed):
     ids=str,
 )
 def test_noise_gives_singular_fits_that_converge(change):
-    fits = {seed: nb.fit(THREE_EFFECTS.update(**change), noise(seed)) for seed in (0, 1, 2, 3, 4, 6, 7, 8, 9, 11)}
+    seeds = (0, 1, 2, 3, 4, 6, 7, 8, 9, 11, 115)  # 5 made the covariates, and its noise would repeat them
+    fits = {seed: nb.fit(THREE_EFFECTS.update(**change), noise(seed)) for seed in seeds}
     assert {seed: fit.messages for seed, fit in fits.items() if not fit.converged} == {}
     assert all(np.isfinite(fit.se).all() for fit in fits.values())
     assert any(fit.singular for fit in fits.values())
