@@ -39,8 +39,9 @@ def complete_start(pooled: Pooled, point: np.ndarray, given: Mapping[int, float]
         _start_variance(bound, values, share * pooled.spread, given)
     for place in given.keys() - set(pooled.free):
         values[place] = given[place]
+    correlation = bound.specification.correlation
     for block, span, held in parameters.spans():
-        if block.array == "correlation" and bound.specification.correlation.kind == "toeplitz":  # type: ignore[union-attr]
+        if block.array == "correlation" and correlation and correlation.kind == "toeplitz":
             values[span] = _decaying(values[span], [place in given for place in range(span.start, span.stop)])
         if any(span.start <= place < span.stop for place in given) and not block.is_possible(values[span].tolist()):
             values[span] = _possible(block, values[span], held)

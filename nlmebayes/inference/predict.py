@@ -14,7 +14,8 @@ from nlmebayes.estimation.fitted import Fitted
 from nlmebayes.inference.average import Average
 from nlmebayes.inference.draws import joint_draws, point_draws
 from nlmebayes.inference.levels import LevelLike, read_level
-from nlmebayes.inference.target import Target, by_callers_row, cut_down, warn_if_occasions_merge
+from nlmebayes.inference.new_data import warn_if_occasions_merge
+from nlmebayes.inference.target import Target, by_callers_row, cut_down
 from nlmebayes.model.defines import is_hidden
 from nlmebayes.model.families import CONTINUOUS
 from nlmebayes.options import read_choice, read_count, read_coverage, read_seed

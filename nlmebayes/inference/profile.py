@@ -139,11 +139,20 @@ class Profile:
         yield loosened
 
     def _following(self, nearest: float, value: float) -> np.ndarray:
-        """That refit's values, with sigma and the variance functions' moved along their ridge to suit the new one."""
+        """That refit's values. If sigma or an exponent is held, the others move along their ridge to suit it."""
         parameters, estimate, values = self.fitted.parameters, self.fitted.estimate, self.refits[nearest].values.copy()
-        scales = [place for place in parameters.of_kind("sigma", "variance") if estimate.std_errors[place] > 0]
-        if self.place not in scales:
+        exponents = [place for place in parameters.of_kind("variance") if parameters.items[place].range == REAL]
+        ridge = [place for place in parameters.of_kind("sigma") + exponents if estimate.std_errors[place] > 0]
+        if self.place not in ridge:
             return values
+        ranges = {place: parameters.items[place].range for place in ridge}
+        slopes = {place: limits.slope(estimate.values[place]) for place, limits in ranges.items()}
+        distance = (self._range.unconstrain(value) - self._range.unconstrain(nearest)) * slopes[self.place]
+        regression = estimate.covariance[self.place] / estimate.covariance[self.place, self.place]
+        for place, limits in ranges.items():
+            step = distance * regression[place] / slopes[place]
+            values[place] = limits.constrain(limits.unconstrain(values[place]) + step)
+        return values
         slopes = {place: parameters.items[place].range.slope(estimate.values[place]) for place in scales}
         distance = (self._range.unconstrain(value) - self._range.unconstrain(nearest)) * slopes[self.place]
         for place in scales:

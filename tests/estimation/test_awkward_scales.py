@@ -99,3 +99,13 @@ def test_toeplitz_needs_no_start_beside_a_held_lag(children):
 def test_toeplitz_refuses_lags_that_cannot_occur(children):
     with pytest.raises(nb.DataError, match="its values are 2 apart"):
         nb.fit(nb.Model(GROWTH, correlation="toeplitz(age, group=Subject)"), children)
+
+
+@pytest.mark.slow
+def test_a_profile_of_sigma_crosses_many_powers_of_ten(children):
+    model, data = nb.Model(GROWTH, variance="power(v)"), children.assign(v=1e12 * children.age)
+    fit = nb.fit(model, data)
+    for end in fit.intervals("profile", parameters="sigma").loc["sigma", ["lower", "upper"]]:
+        power = fit.estimates["variance.power"] - np.log(end / fit.sigma) / np.log(1e13)
+        held = nb.fit(model.update(sigma=end), data, start={"variance.power": power})
+        assert 2 * (fit.loglik - held.loglik) == pytest.approx(3.8415, abs=0.01)
