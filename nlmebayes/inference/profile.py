@@ -153,14 +153,6 @@ class Profile:
             step = distance * regression[place] / slopes[place]
             values[place] = limits.constrain(limits.unconstrain(values[place]) + step)
         return values
-        slopes = {place: parameters.items[place].range.slope(estimate.values[place]) for place in scales}
-        distance = (self._range.unconstrain(value) - self._range.unconstrain(nearest)) * slopes[self.place]
-        for place in scales:
-            step = distance * estimate.covariance[place, self.place] / estimate.covariance[self.place, self.place]
-            limits = parameters.items[place].range
-            if limits.low == -np.inf or parameters.items[place].kind == "sigma":
-                values[place] = limits.constrain(limits.unconstrain(values[place]) + step / slopes[place])
-        return values
 
 
 class Profiler:
