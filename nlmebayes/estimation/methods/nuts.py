@@ -99,10 +99,10 @@ class Nuts(Method):
         for rate in [float(self.target_accept)] if self.target_accept else ACCEPTANCE_RATES:
             options = {"chains": self.chains, "warmup": self.warmup, "draws": self.draws, "progress": self.progress}
             values, by_batch, statistics = run_chains(target, accept=rate, rng=rng, **options)  # type: ignore[arg-type]
-            if not 0 < statistics["diverging"].mean() < FEW_DIVERGENCES:
+            effects = bound.by_group(bound.batches("classes"), by_batch)
+            numbers, failures = diagnose(bound.parameters.names, values, effects, statistics)
+            if not (failures and self._smaller_steps_may_help(rate, numbers)):
                 break
-        effects = bound.by_group(bound.batches("classes"), by_batch)
-        numbers, failures = diagnose(bound.parameters.names, values, effects, statistics)
         flat = values.reshape(-1, values.shape[-1])
         means = np.array([bound.parameters.held.get(place, mean) for place, mean in enumerate(flat.mean(0))])
         remarks = [
@@ -125,6 +125,15 @@ class Nuts(Method):
 
     def settled(self, estimate: Estimate) -> "Nuts":
         return replace(self, seed=estimate.details["seed"], nodes=estimate.details.get("nodes"))
+
+    def _smaller_steps_may_help(self, rate: float, numbers: dict[str, Any]) -> bool:
+        """A few divergences, or a long run that stuck now and then within one mode, both point to a narrow tail."""
+        from nlmebayes.bayes.diagnostics import APART
+
+        if numbers["divergences"]:
+            return numbers["divergences"] < FEW_DIVERGENCES * self.chains * self.draws
+        is_one_mode = not (np.array(numbers["r_hat"]) > APART).any()
+        return rate == ACCEPTANCE_RATES[0] and self.draws >= Nuts.draws and is_one_mode
 
     def _enough_nodes(self, bound: BoundModel, mode: Any) -> int:
         """A constant error in the log-likelihood leaves the posterior alone, so only its slope is compared."""
