@@ -7,6 +7,8 @@ import socket
 import subprocess
 import sys
 
+import dask
+import distributed  # noqa: F401  (its defaults must be there before a test changes one, or undoing that removes them)
 import numpy as np
 import psutil
 import pytest
@@ -105,8 +107,6 @@ def test_few_batches_are_held_at_a_time(study, run, client, tmp_path, monkeypatc
 
 @pytest.mark.slow
 def test_a_replicate_that_kills_its_workers_is_a_recorded_failure(study, run, tmp_path):
-    import dask
-
     parent = os.getpid()
 
     def fatal(problem, theta):
@@ -132,9 +132,6 @@ def test_a_lost_scheduler_is_named_and_the_study_goes_on(study, run, undisturbed
 
 
 def test_an_address_with_no_scheduler_is_named(study, run, tmp_path):
-    import dask
-    import distributed  # noqa: F401  (its defaults must be there first, or undoing the setting removes them)
-
     with socket.socket() as ours, dask.config.set({"distributed.comm.timeouts.connect": "0.5s"}):
         ours.bind(("127.0.0.1", 0))  # and never listens
         with pytest.raises(ConnectionError, match="No Dask scheduler answers"):
