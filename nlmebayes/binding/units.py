@@ -47,6 +47,11 @@ class Units:
         return len(self.observed.lengths)
 
     @property
+    def spanned(self) -> list[int]:
+        """The levels of which a unit runs through several groups, as a series of doses does through occasions."""
+        return [level for level, groups in enumerate(self.groups) if len(groups) > 1]
+
+    @property
     def slots(self) -> tuple[int, ...]:
         return tuple(level for level, groups in enumerate(self.groups) for _ in groups)
 

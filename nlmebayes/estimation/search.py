@@ -97,8 +97,10 @@ class _Space:
     def _solve_linear(self, points: np.ndarray) -> np.ndarray:
         """One Newton step solves least squares. Counts, whose scale may be far from zero's, take a few."""
         own = self._linear
+        if not len(own):
+            return points
         points[:, own] = 0
-        for _ in range((COUNT_STEPS if self._pooled.has_log_link else 1) if len(own) else 0):
+        for _ in range(COUNT_STEPS if self._pooled.has_log_link else 1):
             scores = self._score(points)
             scores = scores._replace(score=scores.score[:, own], information=scores.information[:, own][..., own])
             points[:, own] += tamed(newton_steps(scores, 1e-10), scores)

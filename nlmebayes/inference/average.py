@@ -22,10 +22,9 @@ class Average:
 
     def __init__(self, bound: BoundModel, quantity: Quantity, *, is_second: bool = False) -> None:
         self._bound, self._quantity = bound, quantity
-        spans = [bound.units.slots.count(level) > 1 for level in range(len(bound.groups))]
-        self._starts = [np.arange(count) * is_spanned for count, is_spanned in zip(bound.counts, spans, strict=True)]
+        self._starts = [np.arange(count) * (level in bound.units.spanned) for level, count in enumerate(bound.counts)]
         size = sum(bound.parameters.packing.effects)
-        is_gridded = size in HERMITE_NODES and not any(spans)
+        is_gridded = size in HERMITE_NODES and not bound.units.spanned
         self._nodes, self._weights = (
             _grid(size, HERMITE_NODES[size] + is_second) if is_gridded else _sample(size, int(is_second))
         )

@@ -111,10 +111,8 @@ def _is_plainly_nested(small: BoundModel, large: BoundModel) -> bool:
     inner, outer = small.specification, large.specification
 
     def form(specification: Specification) -> tuple[Any, ...]:
-        offsets = {name: formula.offsets for name, formula in specification.predictors.items()}
         known_variances = [term for term in specification.variance if term.kind == "fixed"]
-        shared = (specification.mean, specification.defines, specification.link, specification.response.trials)
-        return *shared, offsets, known_variances
+        return _mean_form(specification), specification.response.trials, known_variances
 
     def held(parameters: Parameters) -> set[tuple[str, float]]:
         return {(parameters.names[place], value) for place, value in parameters.held.items()}
@@ -135,6 +133,12 @@ def _is_plainly_nested(small: BoundModel, large: BoundModel) -> bool:
     )
 
 
+def _mean_form(specification: Specification) -> tuple[Any, ...]:
+    """All of the mean but the terms that have coefficients."""
+    offsets = {name: formula.offsets for name, formula in specification.predictors.items()}
+    return specification.mean, specification.defines, specification.link, offsets
+
+
 def _have_same_rows(one: BoundModel, other: BoundModel) -> bool:
     """Rows of two different tables can be told apart only by their responses."""
     used = [bound.rows.table.positions[bound.rows.observed] for bound in (one, other)]
@@ -150,10 +154,9 @@ def _have_same_responses(one: BoundModel, other: BoundModel) -> bool:
 
 def _have_same_fixed_effects(one: BoundModel, other: BoundModel) -> bool:
     def form(bound: BoundModel) -> tuple[Any, ...]:
-        parameters, specification = bound.parameters, bound.specification
+        parameters = bound.parameters
         held = {name: parameters.held.get(place) for place, name in enumerate(parameters.coefficients)}
-        offsets = {predictor.parameter: predictor.offsets for predictor in bound.structure.predictors}
-        return specification.mean, specification.defines, specification.link, held, offsets
+        return _mean_form(bound.specification), held
 
     def columns(bound: BoundModel) -> dict[str, np.ndarray]:
         rows = bound.rows

@@ -80,7 +80,7 @@ def warn_if_occasions_merge(fitted: BoundModel, frame: pd.DataFrame) -> None:
 
 def _spanning(bound: BoundModel) -> list[str]:
     """The columns of the groups that a series runs through, as through occasions."""
-    levels = [level for number, level in enumerate(bound.structure.levels) if bound.units.slots.count(number) > 1]
+    levels = [bound.structure.levels[level] for level in bound.units.spanned]
     own = bound.specification.order.grouping if bound.specification.order else ()
     return [name for level in levels for name in level.grouping if name not in own]
 

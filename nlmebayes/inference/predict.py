@@ -56,10 +56,11 @@ def predict(
     target = Target.of(bound, model, frame, [] if is_marginal else read_level(bound, level))
     if is_marginal or is_new_response:
         warn_if_occasions_merge(bound, frame)
-    predictor = _Predictor(fitted, target, quantity, is_marginal)
+    average = Average(target.bound, quantity) if is_marginal and bound.groups else None
+    predictor = _Predictor(fitted, target, quantity, average)
     columns = {"estimate": predictor.point()}
-    if is_marginal and bound.groups:
-        Average(target.bound, quantity).warn_if_rough(fitted.estimate.values)
+    if average is not None:
+        average.warn_if_rough(fitted.estimate.values)
     if interval is not None:
         columns["lower"], columns["upper"] = predictor.ends(interval)
     if (is_bad := target.bound.rows.observed & ~np.isfinite(columns["estimate"])).any():
@@ -95,7 +96,7 @@ class _Predictor:
     fitted: Fitted
     target: Target
     quantity: Quantity
-    is_marginal: bool
+    average: Average | None  # over the random effects, for a marginal prediction
 
     def point(self) -> np.ndarray:
         total, count = np.zeros(len(self.target.bound.rows)), 0
@@ -124,13 +125,11 @@ class _Predictor:
     def _means(self, blocks: Iterable[Draws], rng: np.random.Generator | None) -> Iterator[np.ndarray]:
         """(draws, rows). With a generator, unseen groups vary as the population does."""
         target = self.target
-        if not (self.is_marginal and target.bound.groups):
-            for draws in blocks:
-                yield over_rows(target.bound, self.quantity, draws.values, target.effects(draws, target.used, rng))
-            return
-        average = Average(target.bound, self.quantity)
         for draws in blocks:
-            yield np.array([average(values) for values in draws.values])
+            if self.average is None:
+                yield over_rows(target.bound, self.quantity, draws.values, target.effects(draws, target.used, rng))
+            else:
+                yield np.array([self.average(values) for values in draws.values])
 
 
 def _central(blocks: Iterable[np.ndarray], interval: Interval) -> tuple[np.ndarray, np.ndarray]:

@@ -89,15 +89,20 @@ class Profile:
         """It is sought on the unbounded scale of that range."""
         from scipy.optimize import brentq
 
+        known = {float(scale.unconstrain(value)): value for value in (inside, outside)}
+
+        def natural(free: float) -> float:
+            """The two ends come back to the last bit, so that their refits are found again."""
+            return known.get(free) or float(scale.constrain(free))
+
         def excess(free: float) -> float:
-            gap = min(self.zeta(known.get(free) or float(scale.constrain(free))), 4 * target) - target
+            gap = min(self.zeta(natural(free)), 4 * target) - target
             return gap if abs(gap) > CLOSE else 0.0  # a zero ends the search
 
-        known = {float(scale.unconstrain(value)): value for value in (inside, outside)}
         free = float(
             brentq(excess, *map(scale.unconstrain, (inside, outside)), xtol=1e-300, rtol=1e-9, maxiter=60, disp=False)
         )
-        value = known.get(free) or float(scale.constrain(free))
+        value = natural(free)
         if abs(excess(free)) > 0.01 or not self.refits[value].converged:
             self.doubts.append(f"{self.name} = {value:.4g}")
         return value

@@ -158,9 +158,9 @@ def _reanalysis(fitted: Fitted, names: Names) -> dict[str, xr.Dataset]:
         groups["posterior_predictive"] = by_row(
             sampled, partial(reanalysis.posterior_predictive, fitted), _response_type(bound)
         )
-    if reanalysis.knows_priors(fitted):
+    if knows_priors := reanalysis.knows_priors(fitted):
         groups["log_prior"] = xr.Dataset({"joint": deferred(sampled, partial(reanalysis.log_prior, fitted))})
-    if reanalysis.knows_priors(fitted) and reanalysis.has_proper_priors(fitted):
+    if knows_priors and reanalysis.has_proper_priors(fitted):
         prior = cache(partial(reanalysis.prior_draws, fitted, PRIOR_DRAWS))
         groups["prior"] = _prior(bound, names, from_prior, prior)
         if has_mean:

@@ -16,7 +16,7 @@ from nlmebayes.estimation.methods.laplace import Laplace
 from nlmebayes.estimation.methods.quadrature import Agq
 from nlmebayes.options import read_coverage
 
-# Unless the user chooses one, the chains are run again at the next of these while a few transitions diverge.
+# Unless the user chooses one, the chains are run again at the next of these while smaller steps may help.
 ACCEPTANCE_RATES = (0.85, 0.97, 0.995)
 FEW_DIVERGENCES = 0.05
 # More nodes must move the posterior by less than this many of its standard deviations.

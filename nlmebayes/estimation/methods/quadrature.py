@@ -43,8 +43,7 @@ class Quadrature(Method):
 
     def require_suitable(self, bound: BoundModel) -> None:
         if not bound.units.is_nested:
-            spans = len(bound.units.slots) > len(bound.groups)
-            reason = "a series runs through several groups" if spans else "the random effects are crossed"
+            reason = "a series runs through several groups" if bound.units.spanned else "the random effects are crossed"
             raise ModelError(
                 f"{self.name} integrates one group at a time, which is impossible where {reason}. "
                 f"Use {'lme' if bound.observation.is_normal else 'pql'}, laplace, importance or nuts."

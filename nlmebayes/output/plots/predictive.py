@@ -114,8 +114,7 @@ def _corrections(fitted: Fitted, cells: list[np.ndarray]) -> np.ndarray:
 def _simulations(fitted: Fitted, count: int, rng: np.random.Generator) -> Iterator[np.ndarray]:
     """Blocks (draws, rows) of new responses for new groups: at the estimate, or at draws of the posterior."""
     bound, posterior = fitted.bound, fitted.estimate.posterior
-    pool = fitted.estimate.values if posterior is None else posterior.values
-    pool, lost = pool.reshape(-1, pool.shape[-1]), 0
+    pool, lost = fitted.estimate.values[None] if posterior is None else posterior.draws.values, 0
     for values in in_blocks(pool[rng.integers(len(pool), size=count)]):
         y = over_rows(bound, "sample", values, draw_effects(bound, values, rng), rng)
         is_defined = np.isfinite(y[:, bound.rows.observed]).all(axis=1)

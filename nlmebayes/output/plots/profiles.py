@@ -32,8 +32,9 @@ def plot_profiles(
         raise ModelError("A parameter that is held by `fix` has no profile. Name ones that were estimated.")
     figure, grid = new_figure(len(places), panel_size=(3.0, 2.4), sharey=posterior is None)
     if posterior is not None:
+        ends = posterior.intervals(coverage)
         for axes, place in zip(grid, places, strict=True):
-            _draw_posterior(axes, posterior.values[..., place].ravel(), coverage)
+            _draw_posterior(axes, posterior.values[..., place].ravel(), ends[place])
         figure.suptitle(f"Posterior distributions, with {100 * coverage:g}% credible intervals", fontsize="medium")
     else:
         profiler, target = Profiler(fitted), float(special.ndtri((1 + coverage) / 2))
@@ -59,8 +60,8 @@ def _draw_profile(axes: Axes, profile: Profile, target: float) -> None:
     axes.set_ylim(-0.05, 1.1 * BEYOND * target)
 
 
-def _draw_posterior(axes: Axes, draws: np.ndarray, coverage: float) -> None:
+def _draw_posterior(axes: Axes, draws: np.ndarray, ends: np.ndarray) -> None:
     axes.hist(draws, bins=40, color=BLUE, alpha=0.6)
-    for end in np.quantile(draws, [(1 - coverage) / 2, (1 + coverage) / 2]):
+    for end in ends:
         axes.axvline(end, color=ORANGE, linestyle="--", linewidth=1)
     axes.set_yticks([])
